@@ -1,0 +1,1 @@
+"""Live market feeds, one module a venue."""

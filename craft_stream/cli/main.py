@@ -1,0 +1,79 @@
+"""The entry point: finds the command, and turns failures into messages and exit codes."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from craft_stream.errors import InputError, ServiceError
+
+COMMANDS = {
+    "demo": "Play two sample panels and serve their forecasts.",
+    "replay": "Run history files through the engine.",
+    "run": "Forecast from a live feed.",
+    "serve": "Serve the forecasts in Redis to websocket clients.",
+    "watch": "Show a panel's forecasts as a live table.",
+    "inspect": "Say how input files are understood.",
+    "backtest": "Score the forecasts against baselines on history.",
+    "tune": "Search for better settings on history.",
+}
+
+
+class _LazyCommands(TyperGroup):
+    """Imports only the command that is run: ``cli/NAME.py`` holds the function ``NAME``."""
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        return TyperCommand(cmd_name, help=COMMANDS[cmd_name]) if cmd_name in COMMANDS else None
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, _, rest = super().resolve_command(ctx, args)
+        single = typer.Typer(add_completion=False, rich_markup_mode=None)
+        single.command(name)(getattr(import_module(f"craft_stream.cli.{name}"), str(name)))
+        return name, typer.main.get_command(single), rest
+
+
+app = typer.Typer(
+    cls=_LazyCommands,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"craft-stream {version('craft-stream')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Streaming joint forecasts of market risk."""
+
+
+def main() -> None:
+    # The matrices are small, so BLAS threads would only fight the event loop.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    for package in ("craft_stream", "craft_connectors"):
+        logging.getLogger(package).setLevel(logging.INFO)
+    try:
+        app(prog_name="craft-stream")
+    except (InputError, ServiceError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

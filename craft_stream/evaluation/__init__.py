@@ -1,0 +1,1 @@
+"""Scores, statistical tests, baselines, backtests and tuning."""

@@ -1,0 +1,1 @@
+"""Reading users' market history."""

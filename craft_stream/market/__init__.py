@@ -1,0 +1,1 @@
+"""Ticks, bars, trading hours and the feed protocol."""

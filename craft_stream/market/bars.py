@@ -1,0 +1,25 @@
+"""One bar of a panel."""
+
+from dataclasses import dataclass
+
+from craft_stream.arrays import Floats
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Bar:
+    """What a panel's symbols did over [start, end). Arrays hold one value a symbol.
+
+    NaN means not observed. A symbol with a NaN close had no price in this bar: the engine
+    carries its last one and flags it stale.
+    """
+
+    time: int
+    """The end, in UTC nanoseconds; the step number for input that has no times."""
+    close: Floats
+    volume: Floats | None = None
+    high: Floats | None = None
+    low: Floats | None = None
+    variance: Floats | None = None
+    """Realised variance: the sum of squared price changes inside the bar, in price units."""
+    after_gap: bool = False
+    """Input was lost since the previous bar, so the move from it is not a one-bar return."""

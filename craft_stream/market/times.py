@@ -1,0 +1,57 @@
+"""Times and durations. Inside the package both are integer nanoseconds, and times are UTC."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+
+MILLISECOND = 1_000_000
+SECOND = 1_000 * MILLISECOND
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNITS = {"w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND}
+_SPELLINGS = {"min": "m", "sec": "s", "H": "h", "D": "d", "W": "w", "S": "s"}
+_DURATION = re.compile(r"(\d{1,9}(?:\.\d{1,9})?)\s*([A-Za-z]+)")
+
+
+def parse_duration(text: object) -> int:
+    """Nanoseconds in ``500ms``, ``10s``, ``1m``, ``4h``, ``1d`` or ``1w``."""
+    if isinstance(text, timedelta):
+        return text // timedelta(microseconds=1) * 1000
+    if text in ("0", 0):
+        return 0
+    match = _DURATION.fullmatch(text.strip()) if isinstance(text, str) else None
+    unit = _UNITS.get(_SPELLINGS.get(match[2], match[2])) if match else None
+    if not match or not unit:
+        raise ValueError(f"{text!r} is not a duration; write it as 500ms, 10s, 1m, 4h or 1d")
+    duration = round(float(match[1]) * unit)
+    if duration > 3660 * DAY:
+        raise ValueError(f"{text!r} is longer than ten years")
+    return duration
+
+
+def format_duration(duration: int) -> str:
+    for name, unit in _UNITS.items():
+        if duration and duration % unit == 0:
+            return f"{duration // unit}{name}"
+    return f"{duration / SECOND:.9f}".rstrip("0").rstrip(".") + "s"
+
+
+def to_datetime(time: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=time // 1000)
+
+
+def from_datetime(moment: date) -> int:
+    """A naive datetime is UTC. A bare date is the end of that day, when its close is known."""
+    if not isinstance(moment, datetime):
+        return from_datetime(datetime(moment.year, moment.month, moment.day)) + DAY
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def format_time(time: int, timed: bool = True) -> str:
+    """RFC 3339 in UTC, or the step number for input that has no times."""
+    return to_datetime(time).isoformat().replace("+00:00", "Z") if timed else str(time)

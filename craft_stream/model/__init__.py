@@ -1,0 +1,1 @@
+"""The CRAFT estimator, updated bar by bar. No I/O."""

@@ -1,0 +1,1 @@
+"""Risk measures on weighted sets of paths."""

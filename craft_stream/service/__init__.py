@@ -1,0 +1,1 @@
+"""The event loop, the gateway and its clients."""
