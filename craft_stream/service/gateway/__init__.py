@@ -1,0 +1,1 @@
+"""Serving forecasts over websockets and HTTP."""
