@@ -1,0 +1,48 @@
+"""A bar as the journal stores it: a header, little-endian doubles, then a CRC-32."""
+
+import struct
+import zlib
+
+import numpy as np
+
+from craft_stream.market.bars import Bar
+from craft_stream.model.settings import ModelSettings
+
+SNAPSHOT_EVERY = 250
+"""Bars between snapshots, which bounds the work of a recovery."""
+
+_HEADER = struct.Struct("<qB")
+_ARRAYS = ("close", "volume", "high", "low", "variance")
+_AFTER_GAP = 0x80
+
+
+def journal_length(settings: ModelSettings) -> int:
+    """Enough bars to warm up and fill a whole library, and to reach the older snapshot."""
+    library = settings.history + 2 * settings.window
+    return max(library + settings.warmup, 4 * SNAPSHOT_EVERY)
+
+
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(4, "little")
+
+
+def encode_bar(bar: Bar) -> bytes:
+    flags = _AFTER_GAP if bar.after_gap else 0
+    parts = []
+    for bit, name in enumerate(_ARRAYS):
+        if (values := getattr(bar, name)) is not None:
+            flags |= 1 << bit
+            parts.append(np.asarray(values, "<f8").tobytes())
+    body = _HEADER.pack(bar.time, flags) + b"".join(parts)
+    return body + _checksum(body)
+
+
+def decode_bar(data: bytes) -> Bar:
+    """Raises ``ValueError`` if ``data`` is not what ``encode_bar`` wrote."""
+    body = data[:-4]
+    if len(body) <= _HEADER.size or _checksum(body) != data[-4:]:
+        raise ValueError("a stored bar fails its checksum")
+    time, flags = _HEADER.unpack_from(body)
+    names = [name for bit, name in enumerate(_ARRAYS) if flags >> bit & 1]
+    rows = np.frombuffer(body, "<f8", offset=_HEADER.size).reshape(len(names), -1).copy()
+    return Bar(time, **dict(zip(names, rows, strict=True)), after_gap=bool(flags & _AFTER_GAP))

@@ -1,0 +1,30 @@
+"""The names of the Redis keys."""
+
+from typing import NamedTuple
+
+from craft_stream.errors import InputError
+from craft_stream.store.settings import check_panel_name
+
+PANELS = "craft:panels"
+"""The set of panel names."""
+
+
+class PanelKeys(NamedTuple):
+    """One panel's keys, in the order the Lua scripts take them."""
+
+    meta: str
+    lease: str
+    status: str
+    bars: str
+    forecasts: str
+    counts: str
+    snapshots: str
+
+
+def panel_keys(panel: str) -> PanelKeys:
+    """The braces are a hash tag: a cluster keeps all of a panel's keys on one node."""
+    try:
+        check_panel_name(panel)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    return PanelKeys(*(f"craft:{{{panel}}}:{name}" for name in PanelKeys._fields))
