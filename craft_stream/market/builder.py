@@ -1,0 +1,282 @@
+"""Ticks in, bars out. The bars depend on the order of the ticks, never on their batching."""
+
+from dataclasses import replace
+
+import numpy as np
+import orjson
+
+from craft_stream.arrays import Bools, Ints
+from craft_stream.errors import InputError
+from craft_stream.market import folding
+from craft_stream.market.bars import Bar
+from craft_stream.market.hours import TradingHours, bar_ends
+from craft_stream.market.settings import BarSettings
+from craft_stream.market.ticks import CANCEL, NO_ID, Ticks
+from craft_stream.market.times import MILLISECOND, MINUTE, format_duration
+from craft_stream.market.watermark import FAR_FUTURE, NEVER, advance_watermark
+
+STATE_VERSION = 1
+MAX_QUIET_BARS = 20_000
+"""A silence that would take more bars than this makes none, whatever ``max_silence`` says."""
+
+_AMENDABLE = MINUTE
+_LATEST_STAMP = FAR_FUTURE - 1
+_COUNTERS = (
+    "late",
+    "duplicate",
+    "unknown_symbol",
+    "invalid_price",
+    "bad_print",
+    "far_future",
+    "outside_hours",
+    "cancelled",
+    "cancelled_too_late",
+)
+
+
+class BarBuilder:
+    """Builds one panel's bars.
+
+    A tick is first *unjudged*, while its stamp waits for witnesses. It is then *pending* until
+    its bar closes or a minute has passed, so that it can be put in order, or cancelled. Last it
+    is folded into the open bar.
+    """
+
+    def __init__(
+        self, n_symbols: int, bar_size: int, settings: BarSettings, returns: str = "simple"
+    ) -> None:
+        if bar_size < MILLISECOND:
+            raise InputError(f"--bar must be at least 1ms, not {format_duration(bar_size)}")
+        self.bar_size = bar_size
+        self.hours = TradingHours(settings.calendar) if settings.calendar else None
+        self.counters = dict.fromkeys(_COUNTERS, 0)
+        self.closed_until = NEVER
+        """No bar will end at or before this time."""
+        self._settings = settings
+        self._relative = returns == "simple"
+        self._hold = settings.grace + _AMENDABLE
+        self._watermark = np.array([NEVER, 0])
+        self._states = folding.new_state(n_symbols)
+        self._unjudged = Ticks.empty()
+        self._pending: list[tuple[Ticks, Ints]] = []
+        """Ticks with the times they are sorted by."""
+        self._due = FAR_FUTURE
+        """The watermark at which there is next something to fold or close."""
+        self._open_end = NEVER
+        self._traded_until = NEVER
+        self._gap = False
+
+    @property
+    def watermark(self) -> int:
+        return int(self._watermark[0])
+
+    @property
+    def next_close(self) -> int | None:
+        """The time at which ``advance`` will close a bar that has ticks."""
+        ends = [self._open_end] if self._open_end != NEVER else []
+        ends += [self.end_of(int(ticks.time.min())) for ticks, _ in self._pending[:1]]
+        return min(ends) + self._settings.grace if ends else None
+
+    def end_of(self, time: int) -> int:
+        """The end of the bar that holds ``time``, or of the next one if the market is shut."""
+        return int(self._ends(np.array([self.hours.next_open(time) if self.hours else time]))[0])
+
+    def add(self, ticks: Ticks) -> list[Bar]:
+        known = (ticks.symbol >= 0) & (ticks.symbol < len(self._states))
+        ticks = self._keep(ticks, known, "unknown_symbol")
+        valid = np.isfinite(ticks.price) & ((ticks.price > 0) | (not self._relative))
+        ticks = self._keep(ticks, valid | (ticks.kind == CANCEL), "invalid_price")
+        ticks = self._keep(ticks, ticks.time < _LATEST_STAMP, "far_future")
+        self._unjudged = Ticks.join([self._unjudged, ticks])
+        self._admit(settle=False)
+        return self._close(self.watermark)
+
+    def advance(self, now: int | None, *, quiet_bars: bool = False) -> list[Bar]:
+        """Nothing more has arrived by ``now``, on the venue's clock (None if there is none).
+
+        Bars in which nothing traded normally wait for the next trade to show that the market
+        was open and the feed alive. ``quiet_bars`` says that this is known already.
+        """
+        self._admit(settle=True, now=NEVER if now is None else now)
+        if now is not None:
+            self._watermark[0] = max(self.watermark, now)
+        bars = self._close(self.watermark)
+        if quiet_bars:
+            bars += self._quiet_bars(self.watermark - self._settings.grace + 1)
+        return bars
+
+    def finish(self) -> list[Bar]:
+        """The input has ended: close every bar."""
+        self._admit(settle=True)
+        return self._close(FAR_FUTURE)
+
+    def skip_to(self, time: int, *, gap: bool) -> None:
+        """Forget what is open, and make no bar that ends by ``time``.
+
+        ``gap`` says that input was lost, so the next bar does not follow on from the last.
+        """
+        self._unjudged, self._pending = Ticks.empty(), []
+        self._due, self._open_end = FAR_FUTURE, NEVER
+        self._states = folding.new_state(len(self._states))
+        self.closed_until = max(self.closed_until, time)
+        self._watermark[0] = NEVER
+        self._traded_until = NEVER if gap else self.closed_until
+        self._gap = gap
+
+    def follow(self, bar: Bar) -> None:
+        """Carry on from a bar that was made elsewhere, such as a venue's candle."""
+        before = self._states
+        self.skip_to(bar.time, gap=False)
+        priced = ~np.isnan(bar.close)
+        self._states["last"] = self._states["sampled"] = np.where(priced, bar.close, before["last"])
+        self._states["last_time"] = np.where(priced, bar.time - 1, before["last_time"])
+
+    def state(self) -> bytes:
+        ticks, order = self._take_pending()
+        self._put_pending(ticks, order)
+        state = {
+            "version": STATE_VERSION,
+            "bar_size": self.bar_size,
+            "counters": self.counters,
+            "times": [self.closed_until, self._open_end, self._traded_until],
+            "gap": self._gap,
+            "watermark": self._watermark,
+            "symbols": self._states.tolist(),
+            "unjudged": self._unjudged.columns,
+            "pending": ticks.columns,
+            "order": order,
+        }
+        return orjson.dumps(state, option=orjson.OPT_SERIALIZE_NUMPY)
+
+    def restore(self, data: bytes) -> None:
+        try:
+            state = orjson.loads(data)
+            if state["version"] != STATE_VERSION or state["bar_size"] != self.bar_size:
+                raise ValueError("it has another version or bar size")
+            states = np.array(list(map(tuple, state["symbols"])), folding.SYMBOL_STATE)
+            states = states.reshape(self._states.shape)
+            watermark = np.array(state["watermark"], np.int64).reshape(2)
+            unjudged, pending = Ticks.of(*state["unjudged"]), Ticks.of(*state["pending"])
+            order = np.array(state["order"], np.int64).reshape(len(pending))
+            if not np.isin(np.append(unjudged.symbol, pending.symbol), range(len(states))).all():
+                raise ValueError("it has other symbols")
+            closed_until, open_end, traded_until = map(int, state["times"])
+            counters, gap = dict(state["counters"]), bool(state["gap"])
+        except (ValueError, KeyError, TypeError, OverflowError) as error:
+            raise InputError(f"the bar builder's stored state cannot be used: {error}") from None
+        self._states, self._watermark = states, watermark
+        self.closed_until, self._open_end, self._traded_until = closed_until, open_end, traded_until
+        self.counters |= counters
+        self._unjudged, self._gap = unjudged, gap
+        self._take_pending()
+        self._put_pending(pending, order)
+
+    def _keep(self, ticks: Ticks, kept: Bools, cause: str) -> Ticks:
+        dropped = len(kept) - int(np.count_nonzero(kept))
+        self.counters[cause] += dropped
+        return ticks[kept] if dropped else ticks
+
+    def _ends(self, times: Ints) -> Ints:
+        return (self.hours.bar_ends if self.hours else bar_ends)(times, self.bar_size)
+
+    def _admit(self, settle: bool, now: int = NEVER) -> None:
+        grace = self._settings.grace
+        marks = advance_watermark(self._unjudged.time, self._watermark, grace, settle, now)
+        if not len(marks):
+            return
+        ticks, self._unjudged = self._unjudged[: len(marks)], self._unjudged[len(marks) :]
+        is_cancel = ticks.kind == CANCEL
+        cancels = list(zip(ticks.symbol[is_cancel], ticks.id[is_cancel], marks[is_cancel]))  # noqa: B905
+        if cancels:
+            ticks, marks = ticks[~is_cancel], marks[~is_cancel]
+        kept = marks != FAR_FUTURE
+        ticks, marks = self._keep(ticks, kept, "far_future"), marks[kept]
+        # Before the calendar sees them, since it cannot place a stamp in the distant past.
+        kept = ticks.time > marks - grace - 2 * self.bar_size
+        ticks, marks = self._keep(ticks, kept, "late"), marks[kept]
+        if self.hours:
+            kept = self.hours.is_open(ticks.time)
+            ticks, marks = self._keep(ticks, kept, "outside_hours"), marks[kept]
+        kept = self._ends(ticks.time) > np.maximum(marks - grace, self.closed_until)
+        ticks, marks = self._keep(ticks, kept, "late"), marks[kept]
+        self._put_pending(ticks, np.maximum(ticks.time, marks - self._hold))
+        for symbol, trade_id, mark in cancels:
+            self._cancel(symbol, trade_id, mark)
+
+    def _cancel(self, symbol: int, trade_id: int, mark: int) -> None:
+        ticks, order = self._take_pending()
+        found = (ticks.id == trade_id) & (ticks.symbol == symbol) & (trade_id != NO_ID)
+        found &= order >= mark - self._hold
+        found &= self._ends(ticks.time) > mark - self._settings.grace
+        self.counters["cancelled" if found.any() else "cancelled_too_late"] += 1
+        self._put_pending(ticks[~found], order[~found])
+
+    def _take_pending(self) -> tuple[Ticks, Ints]:
+        parts, self._pending = self._pending, []
+        self._due = FAR_FUTURE if self._open_end == NEVER else self._open_end + self._settings.grace
+        order = np.concatenate([np.empty(0, np.int64), *(order for _, order in parts)])
+        return Ticks.join([ticks for ticks, _ in parts]), order
+
+    def _put_pending(self, ticks: Ticks, order: Ints) -> None:
+        if len(ticks):
+            self._pending.append((ticks, order))
+            first = int(ticks.time.min())
+            closes = self.end_of(first) + self._settings.grace
+            self._due = min(self._due, closes, first + 2 * self._hold)
+
+    def _close(self, watermark: int) -> list[Bar]:
+        if watermark < self._due:
+            return []
+        ticks, order = self._take_pending()
+        ends, limit = self._ends(ticks.time), watermark - self._settings.grace
+        ready = (ends <= limit) | (order < watermark - self._hold)
+        rows = np.flatnonzero(ready)
+        rows = rows[np.lexsort((ticks.id[rows], order[rows]))]
+        ends = ends[rows]
+        opened = np.append(self._open_end, ends)
+        opened = opened[np.diff(opened, prepend=NEVER) > 0]
+        closing = opened[opened <= limit]
+        self._open_end = int(opened[-1]) if len(opened) > len(closing) else NEVER
+        values, bad_prints, duplicates = folding.fold(
+            self._states,
+            *ticks[rows].columns,
+            ends,
+            closing,
+            folding.sampling_interval(self.bar_size),
+            self._settings.bad_print,
+            self._relative,
+        )
+        self.counters["bad_print"] += bad_prints
+        self.counters["duplicate"] += duplicates
+        self._take_pending()
+        self._put_pending(ticks[~ready], order[~ready])
+        bars = []
+        for end, columns in zip(closing.tolist(), values, strict=True):
+            if end - self.closed_until > self.bar_size or self.hours:
+                bars += self._quiet_bars(end)
+            bars.append(Bar(end, *columns))
+            if self._gap:
+                bars[-1], self._gap = replace(bars[-1], after_gap=True), False
+            self.closed_until = self._traded_until = end
+        return bars
+
+    def _quiet_bars(self, before: int) -> list[Bar]:
+        """Bars with no trade that end before ``before``, unless the silence is a shut market."""
+        if self._traded_until == NEVER:
+            return []
+        longest = min(self._settings.max_silence, MAX_QUIET_BARS * self.bar_size)
+        if before - self.bar_size - self._traded_until > longest and not self.hours:
+            return []
+        ends: list[int] = []
+        end = self.closed_until
+        while (end := self.end_of(end)) < before:
+            ends.append(end)
+            if len(ends) * self.bar_size > longest:
+                return []
+        self.closed_until = max([self.closed_until, *ends])
+        return [quiet_bar(end, len(self._states)) for end in ends]
+
+
+def quiet_bar(end: int, n_symbols: int) -> Bar:
+    close, high, low, variance = np.full((4, n_symbols), np.nan)
+    return Bar(end, close, np.zeros(n_symbols), high, low, variance)

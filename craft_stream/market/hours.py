@@ -1,0 +1,100 @@
+"""When a market is open, and where its bars end."""
+
+from datetime import date
+from difflib import get_close_matches
+from functools import cache
+
+import numpy as np
+
+from craft_stream.arrays import Bools, Ints
+from craft_stream.errors import InputError
+from craft_stream.market.times import DAY, WEEK, to_datetime
+
+_FIRST_MONDAY = 4 * DAY
+_YEARS = range(1900, 2200)
+
+
+def bar_ends(times: Ints, bar_size: int) -> Ints:
+    """The end of the bar that holds each time, counted from the epoch. Weeks start on Monday."""
+    origin = _FIRST_MONDAY if bar_size % WEEK == 0 else 0
+    return ((times - origin) // bar_size + 1) * bar_size + origin
+
+
+class TradingHours:
+    """An exchange's sessions, each [open, close), with lunch breaks taken out."""
+
+    def __init__(self, name: str) -> None:
+        try:
+            import exchange_calendars
+        except ImportError:
+            raise InputError(
+                "--calendar needs exchange-calendars: install craft-stream[calendars]"
+            ) from None
+        known = {code.upper(): code for code in exchange_calendars.get_calendar_names()}
+        if name.upper() not in known:
+            close = get_close_matches(name.upper(), known, n=1)
+            hint = f"did you mean {known[close[0]]}?" if close else "try XNYS, XLON or XTKS"
+            raise InputError(f"--calendar: unknown exchange {name!r}; {hint}")
+        self.name = known[name.upper()]
+        self._years = range(0)
+        self._opens = self._closes = np.empty(0, np.int64)
+
+    def is_open(self, times: Ints) -> Bools:
+        return self.overlaps(times, times + 1)
+
+    def overlaps(self, starts: Ints, ends: Ints) -> Bools:
+        """Whether the market is open at some time in each [start, end)."""
+        following = self._session_after(starts)
+        return self._opens[following] < ends
+
+    def next_open(self, time: int) -> int:
+        """The first moment from ``time`` on at which the market is open."""
+        following = self._session_after(np.array([time]))[0]
+        return max(time, int(self._opens[following]))
+
+    def bar_ends(self, times: Ints, bar_size: int) -> Ints:
+        """Like ``bar_ends``, but a bar ends as soon as no more trading can fall in it."""
+        if bar_size >= DAY:
+            # A session that spans midnight UTC belongs to the day of its close.
+            following = self._session_after(times)
+            times = self._closes[following] - 1
+        ends = bar_ends(times, bar_size)
+        self._session_after(ends)
+        if bar_size >= DAY:
+            return self._closes[np.searchsorted(self._closes, ends, side="right") - 1]
+        return np.minimum(ends, self._closes[np.searchsorted(self._opens, ends) - 1])
+
+    def _session_after(self, times: Ints) -> Ints:
+        """The index of the first session that closes after each time. Loads the years needed."""
+        if len(times):
+            first = to_datetime(int(times.min()) - 30 * DAY).year
+            last = to_datetime(int(times.max()) + 30 * DAY).year
+            if first not in self._years or last not in self._years:
+                if self._years:
+                    first, last = min(first, self._years[0]), max(last, self._years[-1])
+                self._opens, self._closes = _sessions(self.name, first, last)
+                self._years = range(first, last + 1)
+        return np.searchsorted(self._closes, times, side="right")
+
+
+@cache
+def _sessions(name: str, first_year: int, last_year: int) -> tuple[Ints, Ints]:
+    import exchange_calendars
+
+    span = f"{first_year} to {last_year}"
+    if first_year not in _YEARS or last_year not in _YEARS:
+        raise InputError(f"--calendar {name} does not cover {span}")
+    # Some calendars know their holidays for a limited run of years only.
+    rules = type(exchange_calendars.get_calendar(name))
+    start, end = date(first_year, 1, 1), date(last_year, 12, 31)
+    earliest, latest = rules.bound_min(), rules.bound_max()
+    start = max(start, earliest.date()) if earliest else start
+    end = min(end, latest.date()) if latest else end
+    if start >= end:
+        raise InputError(f"--calendar {name} does not cover {span}")
+    calendar = rules(start=start, end=end)
+    has_break = calendar.break_starts.notna().to_numpy()
+    opens = np.sort(np.append(calendar.opens_nanos, calendar.break_ends_nanos[has_break]))
+    closes = np.sort(np.append(calendar.closes_nanos, calendar.break_starts_nanos[has_break]))
+    never = np.iinfo(np.int64).max // 8 * 7
+    return np.append(opens, never), np.append(closes, never)

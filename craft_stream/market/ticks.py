@@ -1,0 +1,94 @@
+"""Trades, one at a time and in columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from craft_stream.arrays import Floats, Ints
+
+NO_ID = -1
+UNKNOWN_SYMBOL = -1
+
+REGULAR = 0
+VOLUME_ONLY = 1
+"""A trade whose price says nothing of the market now, such as one at an average price."""
+CANCEL = 2
+"""Withdraws the earlier trade with the same symbol and id."""
+
+_TYPES = (np.int64, np.int64, np.float64, np.float64, np.int64, np.int8)
+
+
+class Trade(NamedTuple):
+    """One trade, as a feed reports it."""
+
+    symbol: str
+    time: int
+    """When it happened, in UTC nanoseconds."""
+    price: float
+    size: float = 0.0
+    id: int = NO_ID
+    """The venue's number for it, if it has one; repeats are then dropped."""
+    kind: int = REGULAR
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Ticks:
+    """Trades in order of arrival. ``symbol`` is a position in the panel."""
+
+    time: Ints
+    symbol: Ints
+    price: Floats
+    size: Floats
+    id: Ints
+    kind: NDArray[np.int8]
+
+    @classmethod
+    def of(
+        cls,
+        time: ArrayLike,
+        symbol: ArrayLike,
+        price: ArrayLike,
+        size: ArrayLike | None = None,
+        id: ArrayLike | None = None,
+        kind: ArrayLike | None = None,
+    ) -> "Ticks":
+        count = np.shape(time)[0]
+        given = (time, symbol, price, size, id, kind)
+        defaults = (0, 0, 0, 0, NO_ID, REGULAR)
+        columns: list[Any] = [
+            np.full(count, default, dtype) if column is None else np.asarray(column, dtype)
+            for column, default, dtype in zip(given, defaults, _TYPES, strict=True)
+        ]
+        if any(column.shape != (count,) for column in columns):
+            raise ValueError("tick columns differ in length")
+        return cls(*columns)
+
+    @classmethod
+    def empty(cls) -> "Ticks":
+        return cls.of([], [], [])
+
+    @classmethod
+    def from_trades(cls, trades: Sequence[Trade], index: Mapping[str, int]) -> "Ticks":
+        if not trades:
+            return cls.empty()
+        names, time, *rest = zip(*trades, strict=True)
+        return cls.of(time, [index.get(name, UNKNOWN_SYMBOL) for name in names], *rest)
+
+    @classmethod
+    def join(cls, parts: Sequence["Ticks"]) -> "Ticks":
+        if not parts:
+            return cls.empty()
+        return cls(*map(np.concatenate, zip(*(part.columns for part in parts), strict=True)))
+
+    @property
+    def columns(self) -> tuple[NDArray[Any], ...]:
+        return self.time, self.symbol, self.price, self.size, self.id, self.kind
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "Ticks":
+        return Ticks(*(column[rows] for column in self.columns))
