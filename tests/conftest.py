@@ -5,6 +5,8 @@ import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+pytest_plugins = ["tests.support.redis_servers"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

@@ -1,0 +1,102 @@
+"""Counts of forward regimes by backward regime key, and the probabilities they give."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from craft_stream.arrays import Floats, Ints
+from craft_stream.model.snapshot import Stored
+
+Key = tuple[int, ...]
+BACKOFF_LEVELS = ("full", "subset", "similar", "unconditional")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    probabilities: Floats
+    """(n_targets, n_classes): the smoothed p(class | key)."""
+    overall: Floats
+    """(n_targets, n_classes): the smoothed global class shares."""
+    backoff: str
+    support: float
+    """The weight of origins behind it, at the backoff level used."""
+    key_weights: dict[Key, float]
+    """What an origin with each key counted for."""
+
+
+def field_name(key: Key, target: int, label: int) -> str:
+    """A count's name in Redis: ``0,2|1|0`` is key (0, 2), forward factor 1, class 0."""
+    return f"{','.join(map(str, key))}|{target}|{label}"
+
+
+class Correspondence(Stored):
+    def __init__(self, keys: Ints, classes: Ints, n_classes: int) -> None:
+        """Count origins with backward labels ``keys`` and forward labels ``classes``."""
+        self._totals = np.zeros((classes.shape[1], n_classes))
+        self.tables: dict[Key, Floats] = {}
+        codes = keys @ n_classes ** np.arange(keys.shape[1])[::-1]
+        _, firsts, which = np.unique(codes, return_index=True, return_inverse=True)
+        counts = np.zeros((len(firsts), *self._totals.shape))
+        np.add.at(counts, (which[:, None], np.arange(classes.shape[1]), classes), 1)
+        self._totals += counts.sum(axis=0)
+        for key, table in zip(keys[firsts].tolist(), counts, strict=True):
+            self.tables[tuple(key)] = table
+
+    def change(self, key: Key, classes: Key, by: int) -> None:
+        if key not in self.tables:
+            self.tables[key] = np.zeros_like(self._totals)
+        for target, label in enumerate(classes):
+            self.tables[key][target, label] += by
+            self._totals[target, label] += by
+        if by < 0 and not self.tables[key].any():
+            del self.tables[key]
+
+    def fields(self) -> dict[str, int]:
+        return {
+            field_name(key, target, label): int(table[target, label])
+            for key, table in self.tables.items()
+            for target, label in np.argwhere(table).tolist()
+        }
+
+    def support(self, key: Key) -> int:
+        return int(sum(self.tables[key][0].tolist())) if key in self.tables else 0
+
+    @property
+    def observed_classes(self) -> list[int]:
+        return (self._totals > 0).sum(axis=1).tolist()
+
+    def estimate(
+        self, key: Key, shrinkage: float, min_support: int, hamming_weights: Floats
+    ) -> Estimate:
+        backoff, key_weights = self._back_off(key, min_support, hamming_weights)
+        counts = sum((self.tables[k] * w for k, w in key_weights.items()), 0 * self._totals)
+        overall = self._totals + shrinkage * (self._totals > 0)
+        overall /= overall.sum(axis=1, keepdims=True)
+        support = float(counts[0].sum())
+        probabilities = (counts + shrinkage * overall) / (support + shrinkage)
+        return Estimate(probabilities, overall, backoff, support, key_weights)
+
+    def _back_off(
+        self, key: Key, min_support: int, hamming_weights: Floats
+    ) -> tuple[str, dict[Key, float]]:
+        """The first level whose support exceeds ``min_support``."""
+        if self.support(key) > min_support:
+            return "full", {key: 1.0}
+        known = sorted(self.tables)
+        supports = np.array([self.support(other) for other in known])
+        agrees = np.array(known) == key
+        for size in range(len(key) - 1, 0, -1):
+            subsets = [agrees[:, kept].all(axis=1) for kept in combinations(range(len(key)), size)]
+            best = max(subsets, key=lambda matches: supports[matches].sum())
+            if supports[best].sum() > min_support:
+                return "subset", {other: 1.0 for other, ok in zip(known, best, strict=True) if ok}
+        kernel = np.exp(-((~agrees @ hamming_weights) ** 2))
+        if kernel @ supports > min_support:
+            return "similar", dict(zip(known, kernel.tolist(), strict=True))
+        return "unconditional", dict.fromkeys(known, 1.0)
+
+
+def entropy(probabilities: Floats) -> Floats:
+    """Of each row, in nats."""
+    return 0.0 - (probabilities * np.log(np.maximum(probabilities, 1e-300))).sum(axis=-1)

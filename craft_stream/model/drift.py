@@ -1,0 +1,32 @@
+"""Notices when the size of the forecast errors has changed."""
+
+from river.drift import ADWIN
+
+from craft_stream.model.snapshot import Stored
+
+_MEMORY = 1000
+
+
+class DriftDetector(Stored):
+    """river's ADWIN. It cannot be saved as data, so its inputs are, and it is fed them again."""
+
+    derived = ("_adwin",)
+
+    def __init__(self) -> None:
+        self._errors: list[float] = []
+        self.revive()
+
+    def revive(self) -> None:
+        self._adwin = ADWIN()
+        for error in self._errors:
+            self._adwin.update(error)
+
+    def update(self, error: float) -> bool:
+        """``error`` is finite and of order one."""
+        self._errors.append(error)
+        self._adwin.update(error)
+        drifted = bool(self._adwin.drift_detected)
+        if drifted or len(self._errors) == _MEMORY:
+            self._errors = [] if drifted else self._errors[_MEMORY // 2 :]
+            self.revive()
+        return drifted

@@ -1,0 +1,112 @@
+"""The engine for use from Python, one bar at a time."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+
+from craft_stream.arrays import Floats
+from craft_stream.errors import InputError
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import from_datetime
+from craft_stream.model.engine import Engine
+from craft_stream.model.forecast import Forecast
+from craft_stream.model.settings import ModelSettings
+
+Values = Mapping[str, float | None] | Sequence[float | None] | Floats
+Moment = date | str | np.datetime64
+
+_FIRST_REAL_TIME = 10**12  # step numbers are smaller, and no market has a time this near 1970
+
+
+class Forecaster:
+    """Forecasts a panel of symbols jointly. ``settings`` are the model's, as in ``window=5``.
+
+    >>> model = Forecaster(["A", "B"], warmup=50)
+    >>> for step in range(60):
+    ...     model.learn_one({"A": 100 + step % 7, "B": 50 - step % 3})
+    >>> model.forecast().quantiles.shape
+    (10, 2, 11)
+    """
+
+    def __init__(self, symbols: Sequence[str], **settings: Any) -> None:
+        self._engine = Engine(symbols, ModelSettings.parse(settings))
+        self._timed: bool | None = None
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return self._engine.symbols
+
+    @property
+    def ready(self) -> bool:
+        """Warm-up is over, so ``forecast`` will answer."""
+        return self._engine.forecast is not None
+
+    def learn_one(
+        self,
+        close: Values | Bar,
+        time: Moment | None = None,
+        *,
+        volume: Values | None = None,
+        high: Values | None = None,
+        low: Values | None = None,
+        after_gap: bool = False,
+    ) -> None:
+        """Learn the next bar: one from ``read_history``, or closes by symbol or in their order.
+
+        A close that is missing, None or NaN is carried and flagged stale. ``time`` is the bar's
+        end; give it for every bar or for none. ``after_gap`` says that bars were lost before
+        this one. A refused bar raises ``InputError`` and changes nothing.
+        """
+        if isinstance(close, Bar):
+            bar, timed = close, abs(close.time) >= _FIRST_REAL_TIME
+        else:
+            timed = time is not None
+            bar = Bar(
+                time=self._engine.bars_seen + 1 if time is None else _nanoseconds(time),
+                close=self._array("close", close),
+                volume=None if volume is None else self._array("volume", volume),
+                high=None if high is None else self._array("high", high),
+                low=None if low is None else self._array("low", low),
+                after_gap=after_gap,
+            )
+        if self._timed is None:
+            self._engine = Engine(self.symbols, self._engine.settings, timed=timed)
+        elif timed != self._timed and not isinstance(close, Bar):
+            raise InputError("give a time with every bar or with none")
+        self._engine.step(bar)
+        self._timed = timed if self._timed is None else self._timed
+
+    def forecast(self) -> Forecast:
+        """The forecast from the newest bar. Raises ``InputError`` until ``ready``."""
+        engine = self._engine
+        if engine.forecast is None:
+            unpriced = f", once {', '.join(engine.unpriced)} has a price" if engine.unpriced else ""
+            raise InputError(
+                f"too little history: {engine.bars_until_forecast} more bars are needed{unpriced}"
+            )
+        return engine.forecast
+
+    def _array(self, name: str, values: Any) -> Floats:
+        if hasattr(values, "keys"):
+            given = dict(values)
+            if unknown := [key for key in given if key not in self.symbols]:
+                known = ", ".join(self.symbols)
+                raise InputError(f"{name}: unknown symbol {unknown[0]!r}; the panel has {known}")
+            values = [given.get(symbol) for symbol in self.symbols]
+        try:
+            return np.array(values, dtype=float, ndmin=1)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must hold numbers: {error}") from None
+
+
+def _nanoseconds(moment: Any) -> int:
+    try:
+        if isinstance(moment, np.datetime64):
+            moment = str(moment)
+        if isinstance(moment, str):
+            moment = (date if len(moment) <= 10 else datetime).fromisoformat(moment)
+        return from_datetime(moment)
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(f"time {moment!r} is not a datetime, a date or ISO 8601 text") from None

@@ -1,0 +1,47 @@
+"""A sliding window of rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from craft_stream.model.snapshot import Stored
+
+
+class RowWindow(Stored):
+    """The newest ``capacity`` rows, oldest first.
+
+    A row is never overwritten, so a view handed to a forecast or a refit stays valid
+    without a copy: when the buffer runs out, the window moves to a new one.
+    """
+
+    def __init__(self, capacity: int, shape: tuple[int, ...] = (), dtype: DTypeLike = float):
+        self.capacity = capacity
+        self.replace(np.empty((0, *shape), dtype))
+
+    def __len__(self) -> int:
+        return self._end - self._start
+
+    @property
+    def rows(self) -> NDArray[Any]:
+        return self._buffer[self._start : self._end]
+
+    def push(self, row: ArrayLike) -> Any:
+        """Append a row. Returns the one that left, or None."""
+        if self._end == len(self._buffer):
+            self.replace(self.rows)
+        self._buffer[self._end] = row
+        self._end += 1
+        if len(self) <= self.capacity:
+            return None
+        self._start += 1
+        return self._buffer[self._start - 1]
+
+    def replace(self, rows: NDArray[Any]) -> None:
+        room = max(64, len(rows) // 8)
+        self._buffer: NDArray[Any] = np.empty((len(rows) + room, *rows.shape[1:]), rows.dtype)
+        self._buffer[: len(rows)] = rows
+        self._start, self._end = 0, len(rows)
+
+    def stored(self) -> dict[str, Any]:
+        return {"capacity": self.capacity, "_buffer": self.rows, "_start": 0, "_end": len(self)}

@@ -1,0 +1,90 @@
+"""The newest price of each symbol, and the checks a bar passes before it is learnt."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from craft_stream.arrays import Floats
+from craft_stream.errors import InputError
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import format_time
+from craft_stream.model.snapshot import Stored
+
+LARGEST_PRICE = 1e30  # with the smallest, keeps the square of any return within a float
+SMALLEST_PRICE = 1e-30
+_LAST_TIME = 2**63 - 1
+
+
+def check_symbols(symbols: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(symbols, str):
+        raise InputError(f"symbols must be a list of names, such as [{symbols!r}]")
+    names = tuple(symbols)
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise InputError("a panel needs at least one symbol, each a non-empty string")
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"symbol {twice!r} is listed twice")
+    return tuple(map(str, names))
+
+
+class Tape(Stored):
+    def __init__(self, symbols: tuple[str, ...], timed: bool, differences: bool) -> None:
+        self.symbols = symbols
+        self.timed = timed
+        self._differences = differences
+        self.time: int | None = None
+        self.prices = np.full(len(symbols), np.nan)
+        self.bars = 0
+        self.stale_for = np.zeros(len(symbols), dtype=np.int64)
+        self.unchanged_for = np.zeros(len(symbols), dtype=np.int64)
+        self.gaps = 0
+        self._last_gap: int | None = None
+
+    def check(self, bar: Bar) -> None:
+        if not -_LAST_TIME <= bar.time <= _LAST_TIME:
+            raise InputError("a bar's time must lie between the years 1678 and 2262")
+        if self.time is not None and bar.time <= self.time:
+            before = format_time(self.time, self.timed)
+            raise self._refusal(bar, f"it is not later than the bar before ({before})")
+        for name in ("close", "volume", "high", "low", "variance"):
+            values = getattr(bar, name)
+            if (values is not None or name == "close") and np.shape(values) != self.prices.shape:
+                wanted = f"one value for each of the {len(self.symbols)} symbols"
+                raise self._refusal(bar, f"{name} must hold {wanted}, not {np.shape(values)}")
+        bad = np.abs(bar.close) > LARGEST_PRICE
+        if not self._differences:
+            bad |= bar.close < SMALLEST_PRICE
+        if bad.any():
+            symbol, price = self.symbols[bad.argmax()], bar.close[bad.argmax()]
+            advice = (
+                "for yields, spreads and prices that cross zero, use --returns difference"
+                if -LARGEST_PRICE <= price <= 0
+                else "a price must be finite and between 1e-30 and 1e30 in size"
+            )
+            raise self._refusal(bar, f"{symbol} is {price:g}; {advice}")
+
+    def _refusal(self, bar: Bar, cause: str) -> InputError:
+        return InputError(f"bar at {format_time(bar.time, self.timed)}: {cause}")
+
+    def push(self, bar: Bar) -> None:
+        stale = np.isnan(bar.close)
+        prices: Floats = np.where(stale, self.prices, bar.close)
+        self.stale_for = (self.stale_for + 1) * stale
+        self.unchanged_for = (self.unchanged_for + 1) * (prices == self.prices)
+        self.prices, self.time = prices, int(bar.time)
+        self.bars += 1
+        if bar.after_gap:
+            self.gaps, self._last_gap = self.gaps + 1, self.bars
+
+    def named(self, chosen: Any) -> list[str]:
+        return [self.symbols[i] for i in np.flatnonzero(chosen)]
+
+    def quality(self) -> dict[str, Any]:
+        return {
+            "stale": self.named(self.stale_for),
+            "stale_bars": self.stale_for.tolist(),
+            "gaps": self.gaps,
+            "bars_since_gap": None if self._last_gap is None else self.bars - self._last_gap,
+            "bars": self.bars,
+        }
