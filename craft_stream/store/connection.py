@@ -37,6 +37,8 @@ class RedisAway(ServiceError):
 @contextmanager
 def redis_errors() -> Iterator[None]:
     """Turn the client's failures into ``RedisAway``, or ``InputError`` where waiting is no use."""
+    task = asyncio.current_task()
+    cancels = task.cancelling() if task else 0
     try:
         yield
     except exceptions.NoPermissionError as error:
@@ -48,6 +50,10 @@ def redis_errors() -> Iterator[None]:
         if "ACL failure" in cause or "executing the script can't" in cause:
             raise InputError(f"Redis denies access: {cause}") from None
         raise RedisAway(f"Redis is not available: {cause}") from error
+    finally:
+        # The client sends under asyncio.wait_for, which in Python 3.11 can swallow a cancellation.
+        if task and task.cancelling() > cancels:
+            raise asyncio.CancelledError
 
 
 def address(url: str) -> str:

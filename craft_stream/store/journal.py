@@ -1,7 +1,8 @@
-"""A bar as the journal stores it: a header, little-endian doubles, then a CRC-32."""
+"""The journal of bars, which is the record, and the snapshots that save replaying it."""
 
 import struct
 import zlib
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,11 +10,26 @@ from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 
 SNAPSHOT_EVERY = 250
-"""Bars between snapshots, which bounds the work of a recovery."""
+"""The most bars between snapshots, which bounds the work of a recovery."""
 
 _HEADER = struct.Struct("<qB")
 _ARRAYS = ("close", "volume", "high", "low", "variance")
 _AFTER_GAP = 0x80
+
+
+class SnapshotId(NamedTuple):
+    """The panel's position when a snapshot was taken."""
+
+    bars: int
+    seq: int
+
+    def __str__(self) -> str:
+        return f"{self.bars}-{self.seq}"
+
+    @classmethod
+    def parse(cls, name: bytes) -> Self:
+        bars, seq = name.split(b"-")
+        return cls(int(bars), int(seq))
 
 
 def journal_length(settings: ModelSettings) -> int:
@@ -27,6 +43,7 @@ def _checksum(body: bytes) -> bytes:
 
 
 def encode_bar(bar: Bar) -> bytes:
+    """The time, flags, each array that is present as little-endian doubles, and a CRC-32."""
     flags = _AFTER_GAP if bar.after_gap else 0
     parts = []
     for bit, name in enumerate(_ARRAYS):

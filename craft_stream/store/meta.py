@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import orjson
@@ -30,10 +30,12 @@ def newer(panel: str) -> InputError:
 
 def _chosen(settings: ModelSettings) -> dict[str, Any]:
     """The settings that differ from their defaults, so that adding a setting changes nothing."""
-    chosen = settings.model_dump(mode="json", exclude_defaults=True)
+    defaults = ModelSettings.parse({"preset": settings.preset}).model_dump(mode="json")
+    values = settings.model_dump(mode="json")
     if settings.horizons == tuple(range(1, settings.window + 1)):
-        del chosen["horizons"]
-    return chosen
+        values["horizons"] = []
+    chosen = {key: value for key, value in values.items() if value != defaults[key]}
+    return chosen | {"preset": settings.preset}
 
 
 def fingerprint(settings: ModelSettings) -> str:
@@ -83,10 +85,10 @@ class Position:
     time: int | None = None
     cursor: bytes | None = None
 
-    def encode(self) -> list[int | bytes]:
-        """Values in the order of the fields; the empty string stands for None."""
-        values = (getattr(self, field.name) for field in fields(self))
-        return [b"" if value is None else value for value in values]
+    def encode(self) -> list[Any]:
+        """Fields and values for HSET; the empty string stands for None."""
+        pairs = ((name, b"" if value is None else value) for name, value in vars(self).items())
+        return [part for pair in pairs for part in pair]
 
 
 @dataclass(frozen=True)

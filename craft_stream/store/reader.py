@@ -4,7 +4,7 @@ from typing import Any
 
 from craft_stream.market.bars import Bar
 from craft_stream.store.connection import TIMEOUT_SECONDS, Client, redis_errors
-from craft_stream.store.journal import decode_bar
+from craft_stream.store.journal import SnapshotId, decode_bar
 from craft_stream.store.keys import PANELS, panel_keys
 from craft_stream.store.meta import Meta, damaged, decode_meta
 from craft_stream.store.status import PanelStatus, decode_report
@@ -94,13 +94,18 @@ class Reader:
         with redis_errors():
             return _values(panel, await self._client.xrange(key, _after(after), "+", count), b"bar")
 
-    async def snapshot(self, panel: str, seq: int) -> tuple[int, bytes] | None:
-        """The newest snapshot that is not past ``seq``, with the number of its last bar."""
+    async def snapshots(self, panel: str) -> list[SnapshotId]:
+        """The stored snapshots, oldest first."""
         with redis_errors():
-            entries = await self._client.xrevrange(panel_keys(panel).snapshots, seq, "-", 1)
-        if not entries:
-            return None
-        return int(entries[0][0].partition(b"-")[2]), _values(panel, entries, b"engine")[0][1]
+            names = await self._client.hkeys(panel_keys(panel).snapshots)
+        try:
+            return sorted(SnapshotId.parse(name) for name in names)
+        except ValueError:
+            raise damaged(panel, "a snapshot's name cannot be read") from None
+
+    async def snapshot(self, panel: str, which: SnapshotId) -> bytes | None:
+        with redis_errors():
+            return await self._client.hget(panel_keys(panel).snapshots, str(which))
 
     async def _newest(
         self, panel: str, key: str, field: bytes, count: int

@@ -41,6 +41,8 @@ class Report:
     pending_bars: int = 0
     """Bars that wait for their commit."""
     redis_retries: int = 0
+    blocked: str = ""
+    """Why Redis takes no commits, if it does not."""
 
     def encode(self) -> bytes:
         return orjson.dumps(self)

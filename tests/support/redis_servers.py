@@ -25,9 +25,10 @@ def free_port():
 def binary(kind):
     if kind == "valkey":
         return str(server_binary())
-    if found := shutil.which("redis-server"):
-        return found
-    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("redis-server is not on PATH")
+    if not (found := shutil.which("redis-server")):
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up("redis-server is not on PATH")
+    return found
 
 
 def _eventually(condition, what):

@@ -1,0 +1,199 @@
+"""One worker's exclusive right to write a panel, and the fenced transaction that enforces it."""
+
+import hashlib
+import os
+import socket
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from redis import exceptions
+
+from craft_stream.store.connection import Client, redis_errors
+from craft_stream.store.keys import panel_keys
+from craft_stream.store.meta import damaged
+
+LEASE_SECONDS = 6.0
+
+Command = Sequence[Any]
+Mode = Literal["adopt", "commit", "restore"]
+
+# The fence follows the server's clock, so it keeps rising even when Redis loses its data.
+_CLAIM = """#!lua flags=allow-oom
+local meta, lease = KEYS[1], KEYS[2]
+local worker, lease_ms, load, dead_worker, asking = unpack(ARGV)
+local held = redis.call('HMGET', lease, 'worker', 'load')
+if held[1] and held[1] ~= worker and held[1] ~= dead_worker then
+  if asking == '1' then redis.call('HSET', lease, 'heir', worker, 'heir_load', load) end
+  return {held[1], tonumber(held[2]) or 0}
+end
+redis.call('HSET', lease, 'worker', worker, 'load', 0)
+redis.call('PEXPIRE', lease, lease_ms)
+local now = redis.call('TIME')
+local fence = tonumber(redis.call('HGET', meta, 'fence')) or 0
+return {worker, math.max(fence + 1, now[1] * 1000 + math.floor(now[2] / 1000))}
+"""
+
+_RELEASE = """#!lua flags=allow-oom
+local lease = KEYS[2]
+local worker, lease_ms, heir = unpack(ARGV)
+if redis.call('HGET', lease, 'worker') ~= worker then return end
+redis.call('DEL', lease)
+if heir ~= '' then
+  redis.call('HSET', lease, 'worker', heir, 'load', 0)
+  redis.call('PEXPIRE', lease, lease_ms)
+end
+"""
+
+# After the fixed arguments come the commands, each led by its length. Redis does not roll a
+# script back, so all that could refuse one of them is checked before the first is run.
+_TRANSACT = """
+local meta, lease = KEYS[1], KEYS[2]
+local worker, lease_ms, load, mode = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+local fence, expected = tonumber(ARGV[5]), tonumber(ARGV[6])
+local held = redis.call('HMGET', lease, 'worker', 'heir', 'heir_load')
+local stored = redis.call('HMGET', meta, 'fence', 'bars')
+local stored_fence, bars = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
+if stored_fence > fence or (held[1] ~= worker and (held[1] or mode == 'adopt')) then
+  return {'fenced', bars}
+end
+redis.call('HSET', lease, 'worker', worker, 'load', load)
+redis.call('PEXPIRE', lease, lease_ms)
+if mode == 'commit' and (stored_fence < fence or bars < expected) then return {'behind', bars} end
+if bars ~= expected then return {'moved', bars} end
+local commands, at = {}, 7
+while at <= #ARGV do
+  local command = {unpack(ARGV, at + 1, at + ARGV[at])}
+  if not redis.acl_check_cmd(unpack(command)) then
+    return redis.error_reply('NOPERM this user may not run ' .. command[1] .. ' on ' .. command[2])
+  end
+  commands[#commands + 1] = command
+  at = at + ARGV[at] + 1
+end
+for _, command in ipairs(commands) do redis.call(unpack(command)) end
+if not held[2] then return {'done', bars} end
+redis.call('HDEL', lease, 'heir', 'heir_load')
+return {'done', bars, held[2], tonumber(held[3])}
+"""
+# With this first line a full server refuses the whole script before it starts.
+_GROWING = "#!lua" + _TRANSACT
+_NOT_GROWING = "#!lua flags=allow-oom" + _TRANSACT
+_DIGESTS = {
+    script: hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
+    for script in (_CLAIM, _RELEASE, _GROWING, _NOT_GROWING)
+}
+
+
+class LeaseLost(Exception):
+    """Another worker owns the panel now."""
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another worker, and how many panels it owns."""
+
+    worker: str
+    load: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Literal["done", "behind", "moved"]
+    """``behind``: Redis lost what it had confirmed. ``moved``: it holds another number of bars."""
+    stored_bars: int
+    heir: Rival | None
+    """A standby that asks to be given the panel."""
+
+
+def _process_space() -> str:
+    """Equal in two processes only if a process id means the same to both."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        identity = boot + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        identity = f"{socket.gethostname()}{uuid.getnode()}"
+    return hashlib.sha256(identity.encode()).hexdigest()[:12]
+
+
+def new_worker_id() -> str:
+    return f"{socket.gethostname()}:{os.getpid()}:{_process_space()}:{uuid.uuid4().hex[:8]}"
+
+
+def describe_worker(worker: str) -> str:
+    host, _, rest = worker.partition(":")
+    return f"process {rest.partition(':')[0]} on {host}"
+
+
+def _is_dead(worker: str) -> bool:
+    """Whether it ran beside us and has gone. A wrong guess costs a takeover, never a write."""
+    with suppress(ValueError, OverflowError, PermissionError):
+        _, process, space, _ = worker.rsplit(":", 3)
+        if os.name == "posix" and space == _process_space():
+            try:
+                os.kill(int(process), 0)
+            except ProcessLookupError:
+                return True
+    return False
+
+
+class Lease:
+    def __init__(self, client: Client, panel: str, worker: str) -> None:
+        self.client = client
+        self.panel = panel
+        self.keys = panel_keys(panel)
+        self.fence = 0
+        self._worker = worker
+
+    async def claim(self, load: int = 0, *, asking: bool = False) -> Rival | None:
+        """Take or prolong the lease, or else return its holder, ``asking`` it to hand over."""
+        holder, number = await self._run(_CLAIM, load, "", int(asking))
+        if holder.decode() != self._worker and _is_dead(holder.decode()):
+            holder, number = await self._run(_CLAIM, load, holder, 0)
+        if holder.decode() != self._worker:
+            return Rival(holder.decode(), number)
+        self.fence = number
+        return None
+
+    async def release(self, heir: Rival | None = None) -> None:
+        await self._run(_RELEASE, heir.worker if heir else "")
+
+    async def transact(
+        self,
+        commands: Sequence[Command],
+        expected_bars: int,
+        mode: Mode = "commit",
+        *,
+        load: int = 0,
+        grows: bool = True,
+    ) -> Outcome:
+        """Renew the lease, and run all the commands if Redis holds ``expected_bars``, or none.
+
+        Raises ``LeaseLost`` if another worker holds the lease, or has held it since we claimed.
+        """
+        flat = [part for command in commands for part in (len(command), *command)]
+        script = _GROWING if grows else _NOT_GROWING
+        verdict, bars, *heir = await self._run(script, load, mode, self.fence, expected_bars, *flat)
+        if verdict == b"fenced":
+            raise LeaseLost
+        return Outcome(verdict.decode(), bars, Rival(heir[0].decode(), heir[1]) if heir else None)
+
+    async def _run(self, script: str, *arguments: Any) -> Any:
+        rest = (len(self.keys), *self.keys, self._worker, round(LEASE_SECONDS * 1000), *arguments)
+        with redis_errors():
+            try:
+                try:
+                    return await self.client.evalsha(_DIGESTS[script], *rest)
+                except exceptions.NoScriptError:
+                    return await self.client.eval(script, *rest)
+            except exceptions.ReadOnlyError:
+                # After a failover the name leads to the new primary, but only on a new connection.
+                if pool := getattr(self.client, "connection_pool", None):
+                    await pool.disconnect(inuse_connections=False)
+                raise
+            except exceptions.ResponseError as error:
+                if "ID specified in XADD" in str(error):
+                    raise damaged(self.panel, "another program wrote to its streams") from None
+                raise
