@@ -1,0 +1,1 @@
+"""The forecasts that CRAFT is measured against."""

@@ -1,0 +1,107 @@
+"""Baselines that reweight past forward paths: bootstrap, nearest analogs and a random forest."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigh
+
+from craft_stream.arrays import Floats, Ints
+from craft_stream.evaluation.baselines.simulation import equal_weights
+from craft_stream.evaluation.plan import Forecasts, Plan
+
+N_NEIGHBOURS = 35
+N_COMPONENTS = 3
+N_TREES = 100
+
+Embedding = Callable[[Floats], Floats]
+"""Maps standardised backward profiles to the space where they are compared."""
+
+
+def bootstrap(plan: Plan, origins: Ints) -> Forecasts:
+    for origin in origins:
+        library = plan.library(origin)
+        yield plan.panel.forward(library, plan.horizons), equal_weights(len(library))
+
+
+def direct_analog(plan: Plan, origins: Ints) -> Forecasts:
+    return _reweighted(plan, origins, lambda profiles, _: np.asarray, _nearest)
+
+
+def svd_analog(plan: Plan, origins: Ints) -> Forecasts:
+    return _reweighted(plan, origins, _principal_components, _nearest)
+
+
+def random_forest(plan: Plan, origins: Ints) -> Forecasts:
+    """A quantile regression forest: each tree votes for the past paths in today's leaf."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    def grow(profiles: Floats, futures: Floats) -> Embedding:
+        # With the sizes of the moves as targets too, the trees also split on volatility.
+        targets = np.hstack([futures[:, -1], np.abs(futures[:, -1])])
+        forest = RandomForestRegressor(
+            N_TREES,
+            min_samples_leaf=10,
+            max_features="sqrt",
+            max_samples=max(len(profiles) // 2, 1),
+            random_state=plan.model.seed % 2**32,
+        )
+        return forest.fit(profiles, _standardiser(targets)(targets)).apply
+
+    return _reweighted(plan, origins, grow, _sharing_leaves, seldom=True)
+
+
+def _standardiser(sample: Floats) -> Embedding:
+    centre, spread = sample.mean(axis=0), sample.std(axis=0)
+    return lambda rows: (rows - centre) / np.where(spread > 0, spread, np.inf)
+
+
+def _principal_components(profiles: Floats, futures: Floats) -> Embedding:
+    width = profiles.shape[1]
+    largest = (max(width - N_COMPONENTS, 0), width - 1)
+    _, loadings = eigh(profiles.T @ profiles, subset_by_index=largest)
+    return lambda rows: rows @ loadings
+
+
+def _nearest(past: Floats, today: Floats) -> Floats:
+    """A Gaussian kernel on the nearest profiles, with their median distance as bandwidth."""
+    offsets = past - today
+    distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+    nearest = np.argsort(distances, kind="stable")[:N_NEIGHBOURS]
+    bandwidth = np.median(distances[nearest])
+    if bandwidth == 0:
+        return (distances == 0).astype(float)
+    weights = np.zeros(len(past))
+    weights[nearest] = np.exp(-0.5 * (distances[nearest] / bandwidth) ** 2)
+    return weights
+
+
+def _sharing_leaves(past: Floats, today: Floats) -> Floats:
+    shared = past == today
+    if not shared.any():  # With a short history, all that the forest grew on can have left it.
+        return np.ones(len(past))
+    return shared @ (1 / np.maximum(shared.sum(axis=0), 1))
+
+
+def _reweighted(
+    plan: Plan,
+    origins: Ints,
+    fit: Callable[[Floats, Floats], Embedding],
+    weigh: Callable[[Floats, Floats], Floats],
+    seldom: bool = False,
+) -> Forecasts:
+    panel, window = plan.panel, plan.model.window
+    for fit_row, served in plan.refits(origins, seldom):
+        training = plan.library(fit_row)
+        profiles = panel.backward(training, window)
+        standardise = _standardiser(profiles)
+        embed = fit(standardise(profiles), panel.forward(training, plan.horizons))
+        rows = plan.profiled_rows
+        rows = rows[(training[0] <= rows) & (rows <= served[-1])]
+        past = embed(standardise(panel.backward(rows, window)))
+        todays = embed(standardise(panel.backward(served, window)))
+        for origin, today in zip(served, todays, strict=True):
+            library = plan.library(origin)
+            oldest = np.searchsorted(rows, library[0])
+            weights = weigh(past[oldest : oldest + len(library)], today)
+            kept = weights > 0
+            yield panel.forward(library[kept], plan.horizons), weights[kept] / weights.sum()

@@ -1,0 +1,135 @@
+"""Confidence intervals and tests for series of scores, which overlapping horizons correlate."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtr, chdtrc, stdtr, stdtrit, xlogy
+
+from craft_stream.arrays import Bools, Floats, Ints
+
+SIGNIFICANCE = 0.05
+
+
+class Interval(NamedTuple):
+    """An estimate and its 95% confidence limits."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    ratio: Interval
+    """Our mean loss over the rival's: under 1 is better."""
+    improvement: float
+    """The rival's mean loss minus ours."""
+    standard_error: float
+    t: float
+    p: float
+
+
+def independent(origins: Ints, horizon: int) -> Ints:
+    """The positions of as many ``origins`` as possible whose horizons share no bar."""
+    kept, free = [], origins[0]
+    for position, origin in enumerate(origins):
+        if origin >= free:
+            kept.append(position)
+            free = origin + horizon
+    return np.array(kept)
+
+
+def hac_lags(origins: Ints, horizon: int) -> int:
+    """Newey and West's rule for the sample size, plus twice the overlap.
+
+    Bartlett weights that stop at the overlap itself miss a third of the variance.
+    """
+    overlapped = np.searchsorted(origins, origins + horizon) - np.arange(len(origins)) - 1
+    return int(4 * (len(origins) / 100) ** (2 / 9)) + 2 * int(overlapped.max())
+
+
+def standard_error(series: Floats, lags: int) -> float:
+    """Of the mean, robust to heteroskedasticity and autocorrelation (Bartlett weights)."""
+    if len(series) < 2:
+        return np.nan
+    centred = series - series.mean()
+    total = centred @ centred
+    for lag in range(1, min(lags, len(series) - 1) + 1):
+        total += 2 * (1 - lag / (lags + 1)) * (centred[lag:] @ centred[:-lag])
+    return float(np.sqrt(max(total, 0.0)) / len(series))
+
+
+def quotient(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom else np.nan
+
+
+def mean_interval(series: Floats, lags: int) -> Interval:
+    mean = float(series.mean())
+    margin = float(stdtrit(len(series) - 1, 1 - SIGNIFICANCE / 2)) * standard_error(series, lags)
+    return Interval(mean, mean - margin, mean + margin)
+
+
+def rate_interval(shares: Floats, lags: int, n_independent: int) -> Interval:
+    """Wilson's interval for a mean of shares, at the sample size that their HAC error implies."""
+    rate, error = float(shares.mean()), standard_error(shares, lags)
+    size = rate * (1 - rate) / error**2 if error > 1e-12 else n_independent
+    pull = 1.959964**2 / size
+    margin = float(np.sqrt(pull * rate * (1 - rate) + pull**2 / 4))
+    low, high = ((rate + pull / 2 + side * margin) / (1 + pull) for side in (-1, 1))
+    return Interval(rate, max(low, 0.0), min(high, 1.0))
+
+
+def diebold_mariano(ours: Floats, rivals: Floats, lags: int) -> Comparison:
+    """Two-sided, against Student's t. The ratio's interval is by the delta method."""
+    gains = rivals - ours
+    error = standard_error(gains, lags)
+    t = quotient(gains.mean(), error) if gains.any() else 0.0
+    ratio = quotient(ours.mean(), rivals.mean())
+    margin = quotient(mean_interval(ours - ratio * rivals, lags).high, rivals.mean())
+    p = float(2 * stdtr(len(gains) - 1, -abs(t)))
+    interval = Interval(ratio, ratio - margin, ratio + margin)
+    return Comparison(interval, float(gains.mean()), error, t, p)
+
+
+def _log_likelihood(breaches: Bools, rate: float | None = None) -> float:
+    hits = breaches.sum()
+    rate = hits / max(len(breaches), 1) if rate is None else rate
+    return float(xlogy(hits, rate) + xlogy(len(breaches) - hits, 1 - rate))
+
+
+def _chi_squared_p(gain_in_log_likelihood: float) -> float:
+    return float(chdtrc(1, max(2 * gain_in_log_likelihood, 0.0)))
+
+
+def kupiec(breaches: Bools, rate: float) -> float:
+    """The p-value of: these independent breaches come at the promised ``rate``."""
+    return _chi_squared_p(_log_likelihood(breaches) - _log_likelihood(breaches, rate))
+
+
+def christoffersen(breaches: Bools) -> float:
+    """The p-value of: a breach is no more or less likely straight after another."""
+    before, after = breaches[:-1], breaches[1:]
+    chained = _log_likelihood(after[before]) + _log_likelihood(after[~before])
+    return _chi_squared_p(chained - _log_likelihood(after))
+
+
+def traffic_light(breaches: Bools, rate: float) -> str:
+    """The Basel zone. For 250 days at 99%, yellow starts at 5 breaches and red at 10."""
+    cumulative = bdtr(breaches.sum(), len(breaches), rate) if breaches.any() else 0.0
+    return "green" if cumulative < 0.95 else "yellow" if cumulative < 0.9999 else "red"
+
+
+def shortfall_test(losses: Floats, var: Floats, es: Floats, rate: float, lags: int) -> float:
+    """The one-sided p-value of: ES is not understated (Acerbi and Szekely's minimally biased test).
+
+    VaR + (loss − VaR)⁺ / rate has the mean ES when both are right. Each gap is taken relative to
+    the size of its forecast, so that calm and wild days count alike.
+    """
+    gaps = var + np.maximum(losses - var, 0) / rate - es
+    sizes = np.abs(var) + es - var
+    relative = gaps[sizes > 0] / sizes[sizes > 0]
+    if len(relative) < 2:
+        return np.nan
+    t = quotient(relative.mean(), standard_error(relative, lags))
+    return float(stdtr(len(relative) - 1, -t))

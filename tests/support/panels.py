@@ -1,0 +1,40 @@
+"""Simulated panels, and backtest plans on them."""
+
+import numpy as np
+
+from craft_stream.evaluation.panel import Panel
+from craft_stream.evaluation.plan import Plan
+from craft_stream.market.bars import Bar
+from craft_stream.model.settings import ModelSettings
+
+
+def garch_closes(n_bars, n_symbols, seed=0):
+    """Correlated prices with fat tails and strongly clustered volatility."""
+    generator = np.random.default_rng(seed)
+    common = generator.standard_t(7, (n_bars, 1))
+    shocks = (0.6 * common + 0.8 * generator.standard_t(7, (n_bars, n_symbols))) / np.sqrt(7 / 5)
+    variance, steps = np.ones(n_symbols), np.empty((n_bars, n_symbols))
+    for row, shock in enumerate(shocks):
+        step = steps[row] = np.sqrt(variance) * shock
+        variance = 0.02 + (0.08 + 0.1 * (step < 0)) * step**2 + 0.85 * variance
+    return 100 * np.exp(np.cumsum(0.01 * steps, axis=0))
+
+
+def plan_of(closes, origins, horizons=(1, 5), gaps=(), baseline_refit=250, **settings):
+    model = ModelSettings.parse(settings)
+    bars = [Bar(row, close, after_gap=row in gaps) for row, close in enumerate(closes)]
+    symbols = [f"S{column}" for column in range(closes.shape[1])]
+    panel = Panel.from_bars(bars, symbols, model.returns, timed=False)
+    return Plan(panel, model, np.array(origins), horizons, baseline_refit)
+
+
+def write_closes(path, closes, symbols=None):
+    """A wide CSV file of daily closes. NaN becomes an empty cell."""
+    symbols = symbols or [f"S{column}" for column in range(closes.shape[1])]
+    days = np.datetime64("2015-01-01") + np.arange(len(closes))
+    lines = [",".join(["time", *symbols])] + [
+        ",".join([str(day), *("" if np.isnan(close) else repr(close) for close in row)])
+        for day, row in zip(days, closes.tolist(), strict=True)
+    ]
+    path.write_text("\n".join(lines) + "\n")
+    return path
