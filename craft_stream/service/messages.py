@@ -1,17 +1,16 @@
 """Encoding a forecast for Redis, files and the wire, and saying whether it is still fresh."""
 
 import time
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import orjson
 
 from craft_stream.market.times import SECOND, format_time
 from craft_stream.service.portfolios import Portfolio, PortfolioSettings
+from craft_stream.service.protocol.messages import Source
 
 if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
-
-Source = Literal["live", "backfill", "replay"]
 
 _FRESHNESS = b',"freshness":'
 _SLACK = 5 * SECOND
@@ -28,13 +27,24 @@ def encode(message: Any) -> bytes:
 
 
 def measure(forecast: "Forecast", portfolio: Portfolio) -> dict[str, Any]:
-    """A portfolio's entry under ``portfolios``."""
-    return forecast.portfolio(
+    """A portfolio's entry under ``portfolios``: its positions, and their risk."""
+    risk = forecast.portfolio(
         weights=portfolio.weights,
         quantities=portfolio.quantities,
         levels=portfolio.levels,
         horizons=portfolio.horizons or None,
     ).message()
+    held = portfolio.weights or portfolio.quantities or {}
+    columns = [column for column, symbol in enumerate(forecast.symbols) if symbol in held]
+    symbols = [forecast.symbols[column] for column in columns]
+    return {
+        "symbols": symbols,
+        "quantities" if portfolio.weights is None else "weights": [held[s] for s in symbols],
+        **risk,
+        "contributions": {
+            level: shares.take(columns, axis=1) for level, shares in risk["contributions"].items()
+        },
+    }
 
 
 def encode_forecast(

@@ -14,7 +14,7 @@ EQUAL = "equal"
 PortfolioName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.\-]{1,64}$")]
 Amount = Annotated[float, Field(strict=True, ge=-1e18, le=1e18)]
 Horizon = Annotated[int, Field(strict=True, ge=1)]
-Confidence = Annotated[float, Field(ge=0.5, lt=1)]
+Confidence = Annotated[float, Field(ge=0.5, le=0.999999)]
 
 
 def check_known(kind: str, asked: Sequence[object], known: Sequence[object]) -> None:

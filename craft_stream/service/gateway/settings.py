@@ -69,7 +69,12 @@ class GatewaySettings(TokenSettings):
 class StepSettings(Settings):
     title: ClassVar[str] = "Subscribers"
 
-    wait_for: int = Field(
-        0, ge=0, description="With --serve, hold the first bar until this many clients subscribe."
+    wait_for: int | None = Field(
+        None,
+        ge=0,
+        description="With --serve, hold the first bar until this many clients subscribe. "
+        "Default: 1, or 0 with --speed.",
     )
-    in_step: bool = Field(False, description="With --serve, go no faster than the subscribers.")
+    in_step: bool = Field(
+        False, description="With --serve, wait for a subscriber and go no faster than the slowest."
+    )

@@ -1,0 +1,1 @@
+"""The page at /, and the history that it shows on load."""

@@ -1,0 +1,119 @@
+"""A forecast message as a table for the terminal."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+Message = Mapping[str, Any]
+
+_VERDICT_STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red"}
+
+
+def plain(text: object, style: str = "") -> Text:
+    """Other people's text, with no markup and no terminal escapes."""
+    return Text("".join(c if c.isprintable() else "?" for c in str(text)), style=style)
+
+
+def _number(value: float, digits: int = 6) -> str:
+    size = math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:,.{min(max(digits - 1 - size, 0), 12)}f}"
+
+
+def _mover(is_share: bool, typical: float) -> Any:
+    """Formats moves with enough decimals to show two figures of a typical one."""
+    scale, unit = (100, "%") if is_share else (1, "")
+    size = math.floor(math.log10(typical * scale)) if typical > 0 else 0
+    decimals = min(max(1 - size, 0 if size > 2 else 2), 10)
+    return lambda value, sign="": f"{value * scale:{sign},.{decimals}f}{unit}"
+
+
+def _nearest(levels: Sequence[float], *wanted: float) -> list[int]:
+    return sorted({min(range(len(levels)), key=lambda i: abs(levels[i] - w)) for w in wanted})
+
+
+def _bars(count: int) -> str:
+    return f"{count} bar" + "s" * (count != 1)
+
+
+def _returns(message: Message, horizons: Sequence[int]) -> Table:
+    levels, quantiles = message["levels"], message["returns"]["quantiles"]
+    wanted = (0.01, 0.05, 0.5, 0.95, 0.99) if len(horizons) == 1 else (0.05, 0.5, 0.95)
+    rows = [message["horizons"].index(horizon) for horizon in horizons]
+    columns = _nearest(levels, *(wanted if len(horizons) <= 2 else wanted[::2]))
+    widths = sorted(abs(q[columns[0]]) for q in quantiles[rows[0]])
+    move = _mover(message["returns"]["kind"] == "simple", widths[len(widths) // 2])
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column("symbol", overflow="fold")
+    table.add_column("last", justify="right", overflow="fold")
+    for horizon in horizons:
+        for column in columns:
+            above = f" {_bars(horizon)}" if column == columns[0] else ""
+            table.add_column(
+                f"{above}\n{levels[column] * 100:g}%", justify="right", overflow="fold"
+            )
+    stale = set(message["quality"]["stale"])
+    for index, symbol in enumerate(message["symbols"]):
+        cells = [
+            Text(move(quantiles[row][index][column], "+"), _side(levels[column]))
+            for row in rows
+            for column in columns
+        ]
+        name = plain(f"{symbol} (stale)", "yellow") if symbol in stale else plain(symbol, "bold")
+        table.add_row(name, _number(message["last"][index]), *cells)
+    return table
+
+
+def _side(level: float) -> str:
+    return "red" if level < 0.4 else "green" if level > 0.6 else ""
+
+
+def _portfolios(message: Message, horizons: Sequence[int]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("portfolio", overflow="fold")
+    for title in ("ahead", "level", "VaR", "ES"):
+        table.add_column(title, justify="right", overflow="fold")
+    for name, risk in message["portfolios"].items():
+        own = risk.get("horizons") or message["horizons"]
+        level = max(risk["var"], key=float)
+        if not (var := risk["var"][level]):
+            continue
+        is_share = risk.get("quantities") is None and message["returns"]["kind"] == "simple"
+        loss = _mover(is_share, abs(var[0]))
+        for horizon in [horizon for horizon in horizons if horizon in own] or own[:1]:
+            row = own.index(horizon)
+            figures = loss(var[row]), loss(risk["es"][level][row])
+            table.add_row(plain(name, "bold"), _bars(horizon), f"{float(level) * 100:g}%", *figures)
+    return table
+
+
+def _track_record(record: Message) -> Text:
+    status = record["status"]
+    line = Text("Calibration: ") + plain(status.replace("_", " "), _VERDICT_STYLES.get(status, ""))
+    if record["reason"]:
+        return line + plain(f" ({record['reason']})")
+    coverage, breaches = record["coverage"]["0.9"][0], record["breaches"]["0.99"][0]
+    if coverage is None:
+        return line
+    return line + Text(
+        f" (last {record['scored'][0]}: 90% range held {coverage:.1%}, "
+        f"99% VaR breached {breaches:.1%})"
+    )
+
+
+def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> RenderableType:
+    """Return quantiles by symbol, then portfolio risk. Default: the first and last horizon."""
+    shown = horizons or sorted({message["horizons"][0], message["horizons"][-1]})
+    moment = message["time"].replace("T", " ").replace("Z", " UTC")
+    moment = f"step {moment}" if moment.isdigit() else moment
+    source = message["freshness"]["source"]
+    title = plain(message["panel"], "bold") + plain(f"  forecast {message['seq']:,} at {moment}")
+    if source != "live":
+        title += plain(f"  ({source})", "yellow")
+    blank = Text()
+    parts = [title, blank, _returns(message, shown), blank, _portfolios(message, shown), blank]
+    return Group(*parts, _track_record(message["track_record"]))
