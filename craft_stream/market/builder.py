@@ -1,7 +1,5 @@
 """Ticks in, bars out. The bars depend on the order of the ticks, never on their batching."""
 
-from dataclasses import replace
-
 import numpy as np
 import orjson
 
@@ -11,7 +9,7 @@ from craft_stream.market import folding
 from craft_stream.market.bars import Bar
 from craft_stream.market.hours import TradingHours, bar_ends
 from craft_stream.market.settings import BarSettings
-from craft_stream.market.ticks import CANCEL, NO_ID, Ticks
+from craft_stream.market.ticks import CANCEL, CORRECT, NO_ID, Ticks
 from craft_stream.market.times import MILLISECOND, MINUTE, format_duration
 from craft_stream.market.watermark import FAR_FUTURE, NEVER, advance_watermark
 
@@ -29,8 +27,8 @@ _COUNTERS = (
     "bad_print",
     "far_future",
     "outside_hours",
-    "cancelled",
-    "cancelled_too_late",
+    "amended",
+    "amended_too_late",
 )
 
 
@@ -64,42 +62,41 @@ class BarBuilder:
         """The watermark at which there is next something to fold or close."""
         self._open_end = NEVER
         self._traded_until = NEVER
-        self._gap = False
 
     @property
     def watermark(self) -> int:
         return int(self._watermark[0])
 
     @property
-    def next_close(self) -> int | None:
-        """The time at which ``advance`` will close a bar that has ticks."""
-        ends = [self._open_end] if self._open_end != NEVER else []
-        ends += [self.end_of(int(ticks.time.min())) for ticks, _ in self._pending[:1]]
-        return min(ends) + self._settings.grace if ends else None
+    def due(self) -> int:
+        """No bar with ticks in it closes before the watermark gets here."""
+        return self._due
 
     def end_of(self, time: int) -> int:
         """The end of the bar that holds ``time``, or of the next one if the market is shut."""
-        return int(self._ends(np.array([self.hours.next_open(time) if self.hours else time]))[0])
+        if not self.hours:
+            return bar_ends(time, self.bar_size)
+        return int(self._ends(np.array([self.hours.next_open(time)]))[0])
 
-    def add(self, ticks: Ticks) -> list[Bar]:
+    def add(self, ticks: Ticks, now: int | None = None) -> list[Bar]:
+        """With the venue's clock, ``now``, a stamp that it bears out needs no witnesses."""
         known = (ticks.symbol >= 0) & (ticks.symbol < len(self._states))
         ticks = self._keep(ticks, known, "unknown_symbol")
         valid = np.isfinite(ticks.price) & ((ticks.price > 0) | (not self._relative))
         ticks = self._keep(ticks, valid | (ticks.kind == CANCEL), "invalid_price")
         ticks = self._keep(ticks, ticks.time < _LATEST_STAMP, "far_future")
         self._unjudged = Ticks.join([self._unjudged, ticks])
-        self._admit(settle=False)
+        self._admit(NEVER if now is None else now)
         return self._close(self.watermark)
 
-    def advance(self, now: int | None, *, quiet_bars: bool = False) -> list[Bar]:
-        """Nothing more has arrived by ``now``, on the venue's clock (None if there is none).
+    def advance(self, now: int, *, quiet_bars: bool = False) -> list[Bar]:
+        """Nothing more has arrived by ``now``, on the venue's clock.
 
         Bars in which nothing traded normally wait for the next trade to show that the market
         was open and the feed alive. ``quiet_bars`` says that this is known already.
         """
-        self._admit(settle=True, now=NEVER if now is None else now)
-        if now is not None:
-            self._watermark[0] = max(self.watermark, now)
+        self._admit(now)
+        self._watermark[0] = max(self.watermark, now)
         bars = self._close(self.watermark)
         if quiet_bars:
             bars += self._quiet_bars(self.watermark - self._settings.grace + 1)
@@ -107,26 +104,25 @@ class BarBuilder:
 
     def finish(self) -> list[Bar]:
         """The input has ended: close every bar."""
-        self._admit(settle=True)
+        self._admit(NEVER, ended=True)
         return self._close(FAR_FUTURE)
 
-    def skip_to(self, time: int, *, gap: bool) -> None:
+    def skip_to(self, time: int, *, follows: bool) -> None:
         """Forget what is open, and make no bar that ends by ``time``.
 
-        ``gap`` says that input was lost, so the next bar does not follow on from the last.
+        ``follows`` says that no input was lost, so a silence from then on makes quiet bars.
         """
         self._unjudged, self._pending = Ticks.empty(), []
         self._due, self._open_end = FAR_FUTURE, NEVER
         self._states = folding.new_state(len(self._states))
         self.closed_until = max(self.closed_until, time)
         self._watermark[0] = NEVER
-        self._traded_until = NEVER if gap else self.closed_until
-        self._gap = gap
+        self._traded_until = self.closed_until if follows else NEVER
 
     def follow(self, bar: Bar) -> None:
         """Carry on from a bar that was made elsewhere, such as a venue's candle."""
         before = self._states
-        self.skip_to(bar.time, gap=False)
+        self.skip_to(bar.time, follows=True)
         priced = ~np.isnan(bar.close)
         self._states["last"] = self._states["sampled"] = np.where(priced, bar.close, before["last"])
         self._states["last_time"] = np.where(priced, bar.time - 1, before["last_time"])
@@ -139,7 +135,6 @@ class BarBuilder:
             "bar_size": self.bar_size,
             "counters": self.counters,
             "times": [self.closed_until, self._open_end, self._traded_until],
-            "gap": self._gap,
             "watermark": self._watermark,
             "symbols": self._states.tolist(),
             "unjudged": self._unjudged.columns,
@@ -161,13 +156,13 @@ class BarBuilder:
             if not np.isin(np.append(unjudged.symbol, pending.symbol), range(len(states))).all():
                 raise ValueError("it has other symbols")
             closed_until, open_end, traded_until = map(int, state["times"])
-            counters, gap = dict(state["counters"]), bool(state["gap"])
+            counters = dict(state["counters"])
         except (ValueError, KeyError, TypeError, OverflowError) as error:
             raise InputError(f"the bar builder's stored state cannot be used: {error}") from None
         self._states, self._watermark = states, watermark
         self.closed_until, self._open_end, self._traded_until = closed_until, open_end, traded_until
         self.counters |= counters
-        self._unjudged, self._gap = unjudged, gap
+        self._unjudged = unjudged
         self._take_pending()
         self._put_pending(pending, order)
 
@@ -179,16 +174,16 @@ class BarBuilder:
     def _ends(self, times: Ints) -> Ints:
         return (self.hours.bar_ends if self.hours else bar_ends)(times, self.bar_size)
 
-    def _admit(self, settle: bool, now: int = NEVER) -> None:
+    def _admit(self, now: int, ended: bool = False) -> None:
         grace = self._settings.grace
-        marks = advance_watermark(self._unjudged.time, self._watermark, grace, settle, now)
+        marks = advance_watermark(self._unjudged.time, self._watermark, grace, now, ended)
         if not len(marks):
             return
         ticks, self._unjudged = self._unjudged[: len(marks)], self._unjudged[len(marks) :]
-        is_cancel = ticks.kind == CANCEL
-        cancels = list(zip(ticks.symbol[is_cancel], ticks.id[is_cancel], marks[is_cancel]))  # noqa: B905
-        if cancels:
-            ticks, marks = ticks[~is_cancel], marks[~is_cancel]
+        amends = ticks.kind >= CANCEL
+        amendments, amended_at = ticks[amends], marks[amends]
+        if len(amendments):
+            ticks, marks = ticks[~amends], marks[~amends]
         kept = marks != FAR_FUTURE
         ticks, marks = self._keep(ticks, kept, "far_future"), marks[kept]
         # Before the calendar sees them, since it cannot place a stamp in the distant past.
@@ -200,16 +195,20 @@ class BarBuilder:
         kept = self._ends(ticks.time) > np.maximum(marks - grace, self.closed_until)
         ticks, marks = self._keep(ticks, kept, "late"), marks[kept]
         self._put_pending(ticks, np.maximum(ticks.time, marks - self._hold))
-        for symbol, trade_id, mark in cancels:
-            self._cancel(symbol, trade_id, mark)
+        for row, mark in enumerate(amended_at):
+            self._amend(amendments[row : row + 1], mark)
 
-    def _cancel(self, symbol: int, trade_id: int, mark: int) -> None:
+    def _amend(self, change: Ticks, mark: int) -> None:
         ticks, order = self._take_pending()
-        found = (ticks.id == trade_id) & (ticks.symbol == symbol) & (trade_id != NO_ID)
+        found = (ticks.id == change.id) & (ticks.symbol == change.symbol) & (change.id != NO_ID)
         found &= order >= mark - self._hold
         found &= self._ends(ticks.time) > mark - self._settings.grace
-        self.counters["cancelled" if found.any() else "cancelled_too_late"] += 1
-        self._put_pending(ticks[~found], order[~found])
+        self.counters["amended" if found.any() else "amended_too_late"] += 1
+        if change.kind[0] == CORRECT:
+            ticks.price[found], ticks.size[found] = change.price[0], change.size[0]
+        else:
+            ticks, order = ticks[~found], order[~found]
+        self._put_pending(ticks, order)
 
     def _take_pending(self) -> tuple[Ticks, Ints]:
         parts, self._pending = self._pending, []
@@ -255,8 +254,6 @@ class BarBuilder:
             if end - self.closed_until > self.bar_size or self.hours:
                 bars += self._quiet_bars(end)
             bars.append(Bar(end, *columns))
-            if self._gap:
-                bars[-1], self._gap = replace(bars[-1], after_gap=True), False
             self.closed_until = self._traded_until = end
         return bars
 
@@ -274,9 +271,6 @@ class BarBuilder:
             if len(ends) * self.bar_size > longest:
                 return []
         self.closed_until = max([self.closed_until, *ends])
-        return [quiet_bar(end, len(self._states)) for end in ends]
-
-
-def quiet_bar(end: int, n_symbols: int) -> Bar:
-    close, high, low, variance = np.full((4, n_symbols), np.nan)
-    return Bar(end, close, np.zeros(n_symbols), high, low, variance)
+        values = np.full((len(ends), 5, len(self._states)), np.nan)
+        values[:, 1] = 0.0
+        return [Bar(end, *columns) for end, columns in zip(ends, values, strict=True)]

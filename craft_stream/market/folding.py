@@ -47,7 +47,9 @@ _STEPS_TO_DOUBT = 12.0
 _STEP_MEMORY = 50
 _STEPS_TO_LEARN = 10
 _JUMP_WHILE_LEARNING = 0.04
-_CONFIRM_AFTER = 50 * MILLISECOND
+_CONFIRM_AFTER = SECOND
+_CROWD = 4
+_CROWD_CONFIRMS_AFTER = 20 * MILLISECOND
 _WIDEN_OVER = 5 * MINUTE
 _MAX_WIDENING = 3.0
 
@@ -173,8 +175,9 @@ def fold(
         move, doubted_move = price - state.last, state.doubted - state.last
         # Of about the same size, or one bad print could vouch for a far worse one.
         agrees = doubted_move != 0 and 0.5 < move / doubted_move < 3
-        # One order that sweeps a thin book prints many times at once, and proves nothing.
-        confirms = agrees and time >= state.doubted_time + _CONFIRM_AFTER
+        # Stray prints come in twos and threes, and one order can print many times at once.
+        wait = _CROWD_CONFIRMS_AFTER if state.doubted_count >= _CROWD else _CONFIRM_AFTER
+        confirms = agrees and time >= state.doubted_time + wait
         if jump > 0 and not confirms and _is_far(state, time, price, jump, relative):
             if not agrees:
                 bad_prints += _release_doubted(state)

@@ -3,6 +3,7 @@
 from datetime import date
 from difflib import get_close_matches
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from craft_stream.arrays import Bools, Ints
 from craft_stream.errors import InputError
 from craft_stream.market.times import DAY, WEEK, to_datetime
 
+_Times = TypeVar("_Times", int, Ints)
 _FIRST_MONDAY = 4 * DAY
 _YEARS = range(1900, 2200)
 
 
-def bar_ends(times: Ints, bar_size: int) -> Ints:
+def bar_ends(times: _Times, bar_size: int) -> _Times:
     """The end of the bar that holds each time, counted from the epoch. Weeks start on Monday."""
     origin = _FIRST_MONDAY if bar_size % WEEK == 0 else 0
     return ((times - origin) // bar_size + 1) * bar_size + origin

@@ -17,6 +17,8 @@ VOLUME_ONLY = 1
 """A trade whose price says nothing of the market now, such as one at an average price."""
 CANCEL = 2
 """Withdraws the earlier trade with the same symbol and id."""
+CORRECT = 3
+"""Gives that earlier trade a new price and size."""
 
 _TYPES = (np.int64, np.int64, np.float64, np.float64, np.int64, np.int8)
 

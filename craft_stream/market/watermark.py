@@ -14,16 +14,17 @@ WITNESSES = 15
 """Following ticks that vote on a stamp that leaps ahead."""
 MAX_LEAD = MINUTE
 """A tick that is further ahead of the rest is dropped; a nearer one waits for its bar."""
+_WITNESSES_AGAINST_THE_CLOCK = 4
 _LONG_WEEKEND = 5 * DAY
 
 
 @njit(cache=True, nogil=True)
-def advance_watermark(times: Ints, state: Ints, grace: int, settle: bool, now: int) -> Ints:
+def advance_watermark(times: Ints, state: Ints, grace: int, now: int, ended: bool) -> Ints:
     """The watermark on arrival of each tick, or ``FAR_FUTURE``.
 
     ``state`` holds the watermark and its longest step so far. The result stops short at a leap
-    with too few witnesses, unless ``settle`` asks for a verdict now. The venue's clock ``now``,
-    if known, then stands in for them.
+    with too few witnesses, unless the input has ``ended`` or the venue's clock, ``now``, can
+    stand in for them.
     """
     marks = np.empty(len(times), np.int64)
     for i in range(len(times)):
@@ -31,22 +32,21 @@ def advance_watermark(times: Ints, state: Ints, grace: int, settle: bool, now: i
         marks[i] = mark
         if time <= mark:
             continue
-        if time > mark + grace:
-            witnesses = times[i + 1 : i + 1 + WITNESSES]
-            if len(witnesses) < WITNESSES:
-                if not settle:
-                    return marks[:i]
-                if now != NEVER:
-                    if time > now + MAX_LEAD:
-                        marks[i] = FAR_FUTURE
-                    else:
-                        state[0] = max(mark, min(time, now))
-                    continue
-                if mark != NEVER and time - mark > max(_LONG_WEEKEND, 2 * state[1]):
-                    marks[i] = FAR_FUTURE
-                    continue
+        leaps = time > mark + grace
+        witnesses = min(len(times) - i - 1, WITNESSES)
+        few = leaps and witnesses < WITNESSES
+        if few and ended:
+            if mark != NEVER and time - mark > max(_LONG_WEEKEND, 2 * state[1]):
+                marks[i] = FAR_FUTURE
+                continue
+        elif few and time > now + MAX_LEAD:
+            if now == NEVER or witnesses < _WITNESSES_AGAINST_THE_CLOCK:
+                return marks[:i]
+        elif few and witnesses == 0:
+            time = max(mark, min(time, now))
+        if leaps:
             voters = behind = far_behind = 0
-            for witness in witnesses:
+            for witness in times[i + 1 : i + 1 + witnesses]:
                 if witness >= mark - grace:
                     voters += 1
                     behind += witness < time - grace

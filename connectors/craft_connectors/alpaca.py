@@ -1,0 +1,156 @@
+"""Alpaca US stocks: trades with their conditions, corrections and cancels, and bars."""
+
+import os
+import re
+from collections.abc import AsyncIterator, Iterator, Sequence
+from typing import Any
+from urllib.parse import urlsplit
+
+import orjson
+
+from craft_connectors.parsing import each_item, iso_time
+from craft_stream.errors import InputError
+from craft_stream.market.feed import (
+    Candle,
+    Event,
+    Feed,
+    Get,
+    Signal,
+    TooManySymbolsError,
+    TryAgainError,
+    UnknownSymbolError,
+)
+from craft_stream.market.ticks import CANCEL, CORRECT, REGULAR, VOLUME_ONLY, Trade
+from craft_stream.market.times import DAY, HOUR, MINUTE, format_time
+
+_KEY_VARIABLES = ("APCA_API_KEY_ID", "APCA_API_SECRET_KEY")
+_CHECK_KEYS = f"check {' and '.join(_KEY_VARIABLES)}"
+_TIMEFRAMES = {
+    **{minutes * MINUTE: f"{minutes}Min" for minutes in (1, 5, 15, 30)},
+    HOUR: "1Hour",
+    DAY: "1Day",
+}
+# The conditions that Alpaca leaves out of its own minute bars.
+_NO_PRICE = frozenset("CGHINPRUVWZ47")
+_NO_VOLUME = frozenset("MQ9")
+_AVERAGE_PRICE_ON_TAPES_A_AND_B = "B"
+_FATAL_CODES = (400, 401, 402, 408, 409, 410)
+_ALREADY_LOGGED_IN, _TOO_MANY_SYMBOLS = 403, 405
+
+
+class AlpacaFeed(Feed):
+    url = "wss://stream.data.alpaca.markets/v2/iex"
+    rest_url = "https://data.alpaca.markets"
+    candle_sizes = tuple(_TIMEFRAMES)
+    has_sessions = True
+    request_interval = 0.31
+
+    def spell(self, symbol: str) -> str:
+        return re.sub(r"[-/ ]", ".", symbol.strip().upper())
+
+    def login(self) -> list[Any]:
+        key, secret = _keys()
+        return [{"action": "auth", "key": key, "secret": secret}]
+
+    def headers(self) -> dict[str, str]:
+        return dict(zip(("APCA-API-KEY-ID", "APCA-API-SECRET-KEY"), _keys(), strict=True))
+
+    def subscribe(self, symbols: Sequence[str]) -> list[Any]:
+        return [{"action": "subscribe", "trades": symbols}]
+
+    def parse(self, frame: str | bytes) -> Iterator[Event]:
+        items = orjson.loads(frame)
+        return each_item(items if isinstance(items, list) else [items], _events)
+
+    async def candles(self, get: Get, symbol: str, size: int, start: int, end: int) -> list[Candle]:
+        query = {"timeframe": _TIMEFRAMES[size], "adjustment": "split"}
+        candles = [
+            Candle(iso_time(row["t"]), *(float(row[field]) for field in "hlcv"))
+            async for rows in self._pages(get, "bars", symbol, start, end - 1000, query)
+            for row in rows
+        ]
+        # Alpaca has no error for an unknown symbol: only a long silence gives it away.
+        if not candles and 5 * DAY <= end - start < 365 * DAY:
+            await self.candles(get, symbol, DAY, end - 365 * DAY, end)
+        elif not candles and end - start >= 365 * DAY:
+            raise UnknownSymbolError("Alpaca", symbol)
+        return candles
+
+    async def trades(
+        self, get: Get, symbol: str, start: int, end: int, last_id: int
+    ) -> AsyncIterator[list[Trade]]:
+        async for rows in self._pages(get, "trades", symbol, start, end + 1000, {}):
+            valid = (row for row in rows if row.get("u") not in ("canceled", "incorrect"))
+            yield [trade for row in valid for trade in _trade(symbol, row)]
+
+    def check_reply(self, status: int, body: Any, symbol: str) -> None:
+        message = str(body.get("message", "")) if isinstance(body, dict) else ""
+        if status in (401, 403):
+            raise InputError(f"Alpaca refused the request ({status} {message!r}); {_CHECK_KEYS}")
+        if status in (400, 422) and "invalid symbol" in message:
+            raise UnknownSymbolError("Alpaca", symbol)
+
+    async def _pages(
+        self, get: Get, kind: str, symbol: str, start: int, end: int, query: dict[str, Any]
+    ) -> AsyncIterator[list[dict[str, Any]]]:
+        # REST would default to the SIP tape, whatever the stream is.
+        tape = urlsplit(self.url).path.rstrip("/").rpartition("/")[2] or "iex"
+        span = {"start": format_time(start), "end": format_time(end)}
+        query = query | span | {"symbols": symbol, "feed": tape, "limit": 10_000}
+        while True:
+            reply = await get(f"/v2/stocks/{kind}", query)
+            yield (reply[kind] or {}).get(symbol) or []
+            if not (token := reply.get("next_page_token")):
+                return
+            query = query | {"page_token": token}
+
+
+def _keys() -> list[str]:
+    keys = [os.environ.get(name, "").strip() for name in _KEY_VARIABLES]
+    if not all(key and key.isascii() and key.isprintable() for key in keys):
+        raise InputError(f"Alpaca needs a key: set {' and '.join(_KEY_VARIABLES)}")
+    return keys
+
+
+def _events(item: dict[str, Any]) -> Iterator[Event]:
+    match item["T"]:
+        case "t":
+            yield from _trade(item["S"], item)
+        case "x":
+            yield Trade(item["S"], iso_time(item["t"]), 0.0, 0.0, _id(item, "i"), CANCEL)
+        case "c":
+            time, price, size = iso_time(item["t"]), float(item["cp"]), float(item["cs"])
+            kind = _kind(item.get("cc"), item.get("z"))
+            change = CORRECT if kind == _kind(item.get("oc"), item.get("z")) else CANCEL
+            yield Trade(item["S"], time, price, size, _id(item, "oi"), change)
+            if change == CANCEL and kind is not None:
+                yield Trade(item["S"], time, price, size, _id(item, "ci"), VOLUME_ONLY)
+        case "success" if item["msg"] == "authenticated":
+            yield Signal.LOGGED_IN
+        case "error" if item["code"] != _ALREADY_LOGGED_IN:
+            said = f"Alpaca says {item.get('msg')!r} ({item['code']})"
+            if item["code"] == _TOO_MANY_SYMBOLS:
+                raise TooManySymbolsError(f"{said}: the plan allows fewer symbols")
+            if item["code"] in _FATAL_CODES:
+                raise InputError(f"{said}; {_CHECK_KEYS}, and that the plan covers --feed-url")
+            raise TryAgainError(said)
+
+
+def _trade(symbol: str, row: dict[str, Any]) -> Iterator[Trade]:
+    if (kind := _kind(row.get("c"), row.get("z"))) is not None:
+        price, size = float(row["p"]), float(row["s"])
+        yield Trade(symbol, iso_time(row["t"]), price, size, _id(row, "i"), kind)
+
+
+def _kind(conditions: list[str] | None, tape: str | None) -> int | None:
+    """The strictest condition decides; None is a print that is no trade, such as a close."""
+    conditions = conditions or []
+    if not _NO_VOLUME.isdisjoint(conditions):
+        return None
+    average = _AVERAGE_PRICE_ON_TAPES_A_AND_B in conditions and tape != "C"
+    return VOLUME_ONLY if average or not _NO_PRICE.isdisjoint(conditions) else REGULAR
+
+
+def _id(row: dict[str, Any], field: str) -> int:
+    """Ids are unique only within an exchange, so its letter is packed in."""
+    return int(row[field]) % 2**55 * 128 + ord((row.get("x") or " ")[0]) % 128

@@ -1,0 +1,148 @@
+"""The file that ``run --record`` writes: JSON Lines of a header, then ticks and bars.
+
+The bars are stored as the engine got them, since timers, candles and restarts shaped them too.
+"""
+
+import logging
+import mmap
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from craft_stream.errors import InputError, ServiceError
+from craft_stream.market.bars import Bar
+from craft_stream.market.ticks import Ticks
+
+VERSION = 1
+_MAGIC = b'{"craft_stream_recording":'
+_BAR = b'\n{"bar":'
+_COLUMNS = ("close", "volume", "high", "low", "variance")
+_TICKS_A_LINE = 5_000
+
+log = logging.getLogger(__name__)
+
+
+def is_recording(first_bytes: bytes) -> bool:
+    return first_bytes.removeprefix(b"\xef\xbb\xbf").startswith(_MAGIC)
+
+
+def _line(value: Any) -> bytes:
+    return orjson.dumps(
+        value,
+        default=np.ndarray.tolist,
+        option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE,
+    )
+
+
+class Recorder:
+    """Appends to a recording from the panel's last committed bar, ``last_time``, on."""
+
+    def __init__(
+        self, path: Path, symbols: Sequence[str], bar_size: int, last_time: int | None
+    ) -> None:
+        self._path = path
+        header = _line({"craft_stream_recording": VERSION, "symbols": symbols, "bar": bar_size})
+        try:
+            kept = self._committed_length(header, last_time)
+            self._file = path.open("ab")
+            self._file.truncate(kept)
+        except OSError as error:
+            raise InputError(f"--record {path}: {error.strerror}") from None
+        if not kept:
+            self._write(header)
+            if last_time is not None:
+                log.warning(
+                    "%s will lack the bars already stored, so its replay will forecast differently",
+                    path,
+                )
+
+    def ticks(self, ticks: Ticks) -> None:
+        for start in range(0, len(ticks), _TICKS_A_LINE):
+            self._write(_line({"ticks": ticks[start : start + _TICKS_A_LINE].columns}))
+
+    def bar(self, bar: Bar) -> None:
+        columns = {name: getattr(bar, name) for name in _COLUMNS}
+        self._write(_line({"bar": bar.time, **columns, "after_gap": bar.after_gap}))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _write(self, line: bytes) -> None:
+        try:
+            self._file.write(line)
+            self._file.flush()
+        except OSError as error:
+            raise ServiceError(f"--record {self._path}: {error.strerror}") from None
+
+    def _committed_length(self, header: bytes, last_time: int | None) -> int:
+        """Bars that a crash left uncommitted are made again, so they are cut off."""
+        if not self._path.exists() or not self._path.stat().st_size:
+            return 0
+        with (
+            self._path.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text,
+        ):
+            if text[: len(header)] == header:
+                if text.find(_BAR) < 0:
+                    return 0
+                last = text.rfind(b"%s%d," % (_BAR, last_time)) if last_time is not None else -1
+                if last >= 0 and (end := text.find(b"\n", last + 1)) >= 0:
+                    return end + 1
+        raise InputError(
+            f"--record {self._path} exists and is not the recording of this panel's stored state; "
+            "name another file"
+        )
+
+
+class Recording:
+    """Reads a recording once, as ``bars`` or as ``tick_batches``."""
+
+    def __init__(self, lines: Iterable[bytes | str], name: str) -> None:
+        self._name = name
+        self._lines = enumerate(lines, 1)
+        self.ticks = 0
+        try:
+            first = next(self._lines)[1]
+            first = first.decode() if isinstance(first, bytes) else first
+            header = orjson.loads(first.removeprefix("\ufeff"))
+            version = header["craft_stream_recording"]
+            self.symbols = tuple(map(str, header["symbols"]))
+            self.bar_size = int(header["bar"])
+        except (StopIteration, ValueError, KeyError, TypeError):
+            raise InputError(f"{name}, line 1: not the header of a recording") from None
+        if version != VERSION:
+            raise InputError(f"{name}: recorded by a newer craft-stream; upgrade to read it")
+
+    def bars(self) -> Iterator[Bar]:
+        return (item for item in self._items() if isinstance(item, Bar))
+
+    def tick_batches(self) -> Iterator[Ticks]:
+        return (item for item in self._items() if isinstance(item, Ticks))
+
+    def _items(self) -> Iterator[Bar | Ticks]:
+        for number, line in self._lines:
+            if not line.strip():
+                continue
+            try:
+                item = self._decode(orjson.loads(line))
+            except (ValueError, KeyError, TypeError, IndexError, OverflowError):
+                if next(self._lines, None) is None:
+                    log.warning("%s, line %d: the last line is cut short", self._name, number)
+                    return
+                raise InputError(f"{self._name}, line {number}: damaged recording") from None
+            yield item
+
+    def _decode(self, entry: dict[str, Any]) -> Bar | Ticks:
+        if "ticks" in entry:
+            ticks = Ticks.of(*entry["ticks"])
+            self.ticks += len(ticks)
+            return ticks
+        columns: dict[str, Any] = {
+            name: np.array(entry[name], np.float64).reshape(len(self.symbols))
+            for name in _COLUMNS
+            if entry[name] is not None
+        }
+        return Bar(int(entry["bar"]), **columns, after_gap=bool(entry["after_gap"]))
