@@ -1,45 +1,148 @@
-"""Opening history files as one panel of bars."""
+"""Users' files and frames as one panel of bars."""
 
-import csv
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from datetime import date, datetime
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from craft_stream.errors import InputError
+from craft_stream.files import opening
+from craft_stream.files.chunks import rows_a_chunk
+from craft_stream.files.findings import Findings
+from craft_stream.files.limits import MAX_BARS
+from craft_stream.files.loading import Loader, Panel, Progress
 from craft_stream.files.settings import ReadSettings
+from craft_stream.files.sources import find_sources
+from craft_stream.files.spool import Records, Scratch
+from craft_stream.files.survey import Survey
 from craft_stream.market.bars import Bar
-from craft_stream.market.times import from_datetime
 
-
-def _time(text: str) -> int:
-    if text.isdigit():
-        return int(text)
-    return from_datetime((date if len(text) == 10 else datetime).fromisoformat(text))
+_EXTRAS = ("volume", "high", "low", "variance")
 
 
 class History:
-    """A panel of bars, oldest first."""
+    """A panel of bars, oldest first. It can be iterated many times.
 
-    def __init__(self, path: Path) -> None:
-        header, *rows = csv.reader(path.read_text().splitlines())
-        self.symbols = tuple(header[1:])
-        self.timed = not rows[0][0].isdigit()
-        self._times = [_time(row[0]) for row in rows]
-        self._close = np.array([[float(cell or "nan") for cell in row[1:]] for row in rows])
-        self.bar_size = int(np.median(np.diff(self._times))) if self.timed else None
+    The input has been read and checked in full. The bars wait in a temporary file.
+    """
+
+    def __init__(self, panel: Panel, findings: Findings, returns: str) -> None:
+        self.symbols = panel.symbols
+        self.bar_size = panel.bar_size
+        """In nanoseconds; None if the input has no times."""
+        self.timed = panel.bar_size is not None
+        self.from_ticks = panel.from_ticks
+        self.findings = findings
         self.progress = 0.0
-        self.counters: dict[str, int] = Counter()
-        self.warnings: list[str] = []
+        self.survey = Survey(panel.symbols, panel.bar_size, panel.dated)
+        self.survey.relative = returns == "simple" and not findings.not_positive
+        self._scratch = Scratch()
+        for chunk in filter(len, panel.chunks):
+            self.survey.observe(chunk)
+            self._scratch.write(chunk)
+            self._dtype = chunk.dtype
+            if len(self) > MAX_BARS:
+                raise InputError(f"more than {MAX_BARS:,} bars, the limit; use a longer --bar")
+        self.counters = dict(findings.counters)
+        shut = self.counters.get("outside_hours", 0)
+        if not len(self):
+            counted = ", ".join(f"{number:,} {cause}" for cause, number in self.counters.items())
+            raise InputError(f"the input makes no bars ({counted})" + _ZONE_HINT * bool(shut))
+        self.warnings = [*findings.warnings, *self.survey.warnings()]
+        if shut > (findings.ticks or len(self) + shut) / 2:
+            self.warnings.append(f"most of the input is outside trading hours{_ZONE_HINT}")
+
+    def __len__(self) -> int:
+        return self.survey.n_bars
+
+    def __iter__(self) -> Iterator[Bar]:
+        return self.bars()
+
+    def __repr__(self) -> str:
+        return f"<History of {', '.join(self.symbols)}: {len(self)} bars>"
+
+    def chunks(self) -> Iterator[Records]:
+        step = rows_a_chunk(len(self.symbols))
+        for first in range(0, len(self), step):
+            count = min(step, len(self) - first)
+            yield self._scratch.read(first * self._dtype.itemsize, count, self._dtype)
 
     def bars(self) -> Iterator[Bar]:
-        for index, time in enumerate(self._times):
-            self.progress = (index + 1) / len(self._times)
-            yield Bar(time, self._close[index])
+        done = 0
+        for chunk in self.chunks():
+            closes = np.ascontiguousarray(chunk["close"])
+            present = [name for name in _EXTRAS if name in self.survey.measures]
+            extras = {name: np.ascontiguousarray(chunk[name]) for name in present}
+            gaps = chunk["after_gap"].tolist()
+            for row, time in enumerate(chunk["time"].tolist()):
+                done += 1
+                self.progress = done / len(self)
+                own = {name: values[row] for name, values in extras.items()}
+                yield Bar(time, closes[row], after_gap=bool(gaps[row]), **own)
+
+
+_ZONE_HINT = "; check --calendar and --timezone"
+
+
+def load_history(
+    paths: Sequence[str | Path],
+    settings: ReadSettings,
+    returns: str,
+    on_progress: Progress | None = None,
+) -> History:
+    """Like ``open_history``, but closes that are not positive are left for the caller to judge."""
+    with ExitStack() as stack:
+        loader = stack.enter_context(closing(Loader(settings, returns, on_progress)))
+        panel = loader.from_sources(find_sources(paths, stack, loader.findings.notes))
+        return History(panel, loader.findings, returns)
 
 
 def open_history(
-    paths: Sequence[str | Path], settings: ReadSettings, returns: str = "simple"
+    paths: Sequence[str | Path],
+    settings: ReadSettings,
+    returns: str = "simple",
+    on_progress: Callable[[float], None] | None = None,
 ) -> History:
-    return History(Path(paths[0]))
+    """``-`` is standard input. ``on_progress`` is told the share of the input read so far."""
+    return _usable(load_history(paths, settings, returns, on_progress))
+
+
+def read_history(source: Any, *, returns: str = "simple", **settings: Any) -> History:
+    """Read market history as a panel of bars, for ``backtest`` or ``Forecaster.learn_one``.
+
+    ``source`` is a file, a folder or a pattern; a pandas or polars frame; a list of either; or
+    a mapping from symbols to frames. ``settings`` are the input flags of ``replay``, such as
+    ``bar="1h"`` or ``symbols=["A", "B"]``.
+    """
+    if isinstance(source, History):
+        if settings:
+            raise InputError(f"this history has been read already, so {min(settings)} cannot apply")
+        return source
+    if returns not in ("simple", "difference"):
+        raise InputError("returns: must be 'simple' or 'difference'")
+    reading = ReadSettings.parse(settings)
+    items = list(source) if isinstance(source, list | tuple | Iterator) else [source]
+    if all(isinstance(item, str | os.PathLike) for item in items):
+        return open_history([os.fspath(item) for item in items], reading, returns)
+    frames = source.items() if isinstance(source, Mapping) else [(None, item) for item in items]
+    parts = []
+    for symbol, frame in frames:
+        from craft_stream.files.columnar import FrameTable
+
+        name = "the frame" if symbol is None else f"the frame of {symbol}"
+        for part in opening.study(None, FrameTable(frame, name), reading):
+            part.symbol = None if symbol is None else str(symbol)
+            parts.append(part)
+    if not parts:
+        raise InputError("no frames were given")
+    with closing(Loader(reading, returns, None)) as loader:
+        return _usable(History(loader.from_parts(parts), loader.findings, returns))
+
+
+def _usable(history: History) -> History:
+    if history.findings.not_positive:
+        raise InputError(history.findings.not_positive)
+    return history

@@ -1,23 +1,27 @@
 """The settings that say how files are read."""
 
+import codecs
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from craft_stream.settings import CommaSeparated, Duration, Settings
+from craft_stream.market.settings import BarSettings
+from craft_stream.market.times import MILLISECOND
+from craft_stream.settings import CommaSeparated, Duration
 
 
-class ReadSettings(Settings):
+class ReadSettings(BarSettings):
     title: ClassVar[str] = "Input"
 
-    bar: Duration | None = Field(None, description="Bar size, such as 10s, 1m, 4h or 1d.")
+    bar: Duration | None = Field(
+        None, description="Bar size, such as 10s, 1m or 1d. Default: the file's own; 1m for ticks."
+    )
     symbols: Annotated[tuple[str, ...], CommaSeparated] = Field(
-        (), description="The panel's symbols, as in A,B. For files, the default is all."
+        (), description="The panel's symbols, as in A,B. Default: all in the files."
     )
     format: str | None = Field(
         None, description="Read raw frames of a feed: binance, coinbase, kraken or alpaca."
     )
-    calendar: str | None = Field(None, description="Exchange trading hours, such as XNYS.")
     timezone: str | None = Field(
         None, description="Zone of times written without one, such as Europe/London. Default: UTC."
     )
@@ -44,3 +48,38 @@ class ReadSettings(Settings):
         None, description="Which pass a local time means when clocks go back, if order cannot tell."
     )
     skip_bad_rows: bool = Field(False, description="Skip and count rows that cannot be read.")
+
+    @field_validator("bar")
+    @classmethod
+    def _not_tiny(cls, bar: int | None) -> int | None:
+        if bar is not None and bar < MILLISECOND:
+            raise ValueError("must be at least 1ms")
+        return bar
+
+    @field_validator("symbols")
+    @classmethod
+    def _distinct(cls, symbols: tuple[str, ...]) -> tuple[str, ...]:
+        if len({symbol.casefold() for symbol in symbols}) < len(symbols):
+            raise ValueError("a symbol is named twice")
+        return symbols
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            from craft_stream.files.zones import find_zone
+
+            if not find_zone(name):
+                raise ValueError(f"unknown zone {name!r}; write it as America/New_York or UTC+2")
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                "a".encode(name)
+                return codecs.lookup(name).name
+        except (LookupError, ValueError):
+            raise ValueError(f"unknown encoding {name!r}") from None
+        return None

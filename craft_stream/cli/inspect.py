@@ -1,0 +1,53 @@
+"""``craft-stream inspect``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import typer
+
+from craft_stream.cli.options import with_settings
+from craft_stream.errors import InputError
+from craft_stream.files.settings import ReadSettings
+from craft_stream.model.settings import ModelSettings, Returns
+from craft_stream.settings import Settings
+
+
+class _ReturnsSetting(Settings):
+    """The one setting of the model that changes how files are read."""
+
+    title: ClassVar[str] = ModelSettings.title
+
+    returns: Returns = ModelSettings.model_fields["returns"]  # type: ignore[assignment]
+
+
+@with_settings
+def inspect(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Files or folders; - is stdin.")
+    ],
+    reading: ReadSettings,
+    model: _ReturnsSetting,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print the panel of closes.")] = False,
+) -> None:
+    """Say how input files are understood, and what was assumed."""
+    if as_json and as_csv:
+        raise InputError("give --json or --csv, not both")
+
+    import orjson
+
+    from craft_stream.files import report
+    from craft_stream.files.history import load_history
+    from craft_stream.files.progress import reading_progress
+
+    with reading_progress() as on_progress:
+        history = load_history(files, reading, model.returns, on_progress)
+    if as_csv:
+        for warning in report.warnings(history):
+            print(f"warning: {report.printable(warning)}", file=sys.stderr)
+        report.write_panel(history, sys.stdout)
+    elif as_json:
+        print(orjson.dumps(report.summary(history), option=orjson.OPT_INDENT_2).decode())
+    else:
+        print(report.as_text(report.summary(history)))

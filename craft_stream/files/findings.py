@@ -1,0 +1,34 @@
+"""What reading the input found out, beside its prices."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Description:
+    """How one table was understood."""
+
+    file: str
+    format: str
+    layout: str
+    columns: dict[str, str] = field(default_factory=dict)
+    """Column names by role."""
+    times: str = ""
+    timezone: str = ""
+    rows: int = 0
+    assumptions: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Findings:
+    files: list[Description] = field(default_factory=list)
+    ticks: int = 0
+    counters: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    not_positive: str | None = None
+    """Names the first close that has no simple return."""
+
+    def count(self, cause: str, number: int = 1) -> None:
+        if number:
+            self.counters[cause] += int(number)

@@ -1,0 +1,18 @@
+"""What the reader refuses. Each limit is far above real use."""
+
+MIB = 2**20
+
+MAX_LINE_BYTES = MIB
+MAX_COLUMNS = 20_000
+MAX_SYMBOLS = 2_000
+MAX_SYMBOL_LENGTH = 200
+MAX_FILES = 100_000
+MAX_BARS = 50_000_000
+
+MAX_UNPACKED_BYTES = 256 * 2**30
+MAX_PACKING_RATIO = 200
+"""Market data shrinks to a thirtieth at best."""
+PACKING_RATIO_FROM = 16 * MIB
+
+MAX_WORKBOOK_BYTES = 1024 * MIB
+MAX_JSON_DOCUMENT_BYTES = 64 * MIB

@@ -1,0 +1,140 @@
+"""Temporary files that keep memory flat, however long the input."""
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from craft_stream.arrays import Ints
+from craft_stream.errors import InputError
+from craft_stream.files.limits import MIB
+
+Records = NDArray[Any]
+
+_COMMON = [("time", "i8"), ("close", "f8"), ("volume", "f8"), ("symbol", "i4")]
+TICK = np.dtype([*_COMMON, ("kind", "i4"), ("id", "i8")])
+BAR = np.dtype([*_COMMON, ("part", "i4"), ("high", "f8"), ("low", "f8"), ("line", "i8")])
+
+_PAGE = 256
+_PAGES_A_WINDOW = 192
+
+
+class Scratch:
+    """Arrays in memory while they are few, and then in an unnamed temporary file."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(2 * MIB)  # noqa: SIM115
+        self._size = 0
+        self._lock = threading.Lock()
+        self.close = weakref.finalize(self, self._file.close)
+
+    def write(self, array: Records, offset: int | None = None) -> int:
+        offset = self._size if offset is None else offset
+        try:
+            self._file.seek(offset)
+            self._file.write(np.ascontiguousarray(array).view(np.uint8).data)
+            self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"cannot keep the parsed input in {tempfile.gettempdir()}: {error.strerror}; "
+                "point TMPDIR at a folder with more room"
+            ) from None
+        self._size = max(self._size, offset + array.nbytes)
+        return offset
+
+    def read(self, offset: int, count: int, dtype: np.dtype[Any]) -> Records:
+        array = np.empty(count, dtype)
+        with self._lock:
+            self._file.seek(offset)
+            self._file.readinto(array.view(np.uint8).data)
+        return array
+
+
+@dataclass(slots=True)
+class Run:
+    """Records in order of time."""
+
+    offset: int
+    count: int
+    page_starts: Ints
+    last: int
+    rank: tuple[int, int]
+    """Decides between records of equal time in different runs."""
+
+
+class Spool:
+    """Takes records in any order, and gives them back by time."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype
+        self.runs: list[Run] = []
+        self.stop: int | None = None
+        """Records from this time on are left out."""
+        self._scratch = Scratch()
+
+    def close(self) -> None:
+        self._scratch.close()
+
+    def add(self, records: Records, rank: tuple[int, int]) -> None:
+        if len(records):
+            records = _by_time(records)
+            times = records["time"]
+            offset = self._scratch.write(records)
+            self.runs.append(Run(offset, len(times), times[::_PAGE].copy(), int(times[-1]), rank))
+
+    def retime(self, runs: list[Run], change: Callable[[Ints], Ints]) -> None:
+        """``change`` must keep times in order."""
+        for run in runs:
+            records = self._scratch.read(run.offset, run.count, self.dtype)
+            records["time"] = times = change(records["time"])
+            run.page_starts, run.last = times[::_PAGE].copy(), int(times[-1])
+            self._scratch.write(records, run.offset)
+
+    def landmarks(self) -> Ints:
+        """Times that cut the records into pages of about equal size."""
+        return np.sort(np.concatenate([run.page_starts for run in self.runs]))
+
+    def newest(self, before: int | None = None) -> Records:
+        """A record with the latest time, or the latest before another; empty if there is none."""
+        found = [np.empty(0, self.dtype)]
+        for run in self.runs:
+            stop = run.last + 1 if before is None else min(before, run.last + 1)
+            if page := int(np.searchsorted(run.page_starts, stop)):
+                found.append(self._between(run, int(run.page_starts[page - 1]), stop)[-1:].copy())
+        return _by_time(np.concatenate(found))[-1:]
+
+    def windows(self) -> Iterator[Records]:
+        """Every record, oldest first. Records of one time are never split between windows."""
+        if not self.runs:
+            return
+        runs = sorted(self.runs, key=lambda run: run.rank)
+        firsts = np.array([run.page_starts[0] for run in runs])
+        lasts = np.array([run.last for run in runs])
+        end = int(lasts.max()) + 1 if self.stop is None else self.stop
+        cuts = np.unique(self.landmarks()[::_PAGES_A_WINDOW])
+        for start, stop in pairwise([*cuts[cuts < end].tolist(), end]):
+            overlapping = np.flatnonzero((firsts < stop) & (lasts >= start))
+            pieces = [self._between(runs[at], start, stop) for at in overlapping]
+            # As bytes, since joining structured arrays compares their fields every time.
+            joined = np.concatenate([piece.view(np.uint8) for piece in pieces]).view(self.dtype)
+            yield _by_time(joined)
+
+    def _between(self, run: Run, start: int, stop: int) -> Records:
+        after, until = np.searchsorted(run.page_starts, [start, stop]).tolist()
+        first, last = max(after - 1, 0) * _PAGE, min(until * _PAGE, run.count)
+        offset = run.offset + first * self.dtype.itemsize
+        records = self._scratch.read(offset, last - first, self.dtype)
+        return records[slice(*np.searchsorted(records["time"], [start, stop]))]
+
+
+def _by_time(records: Records) -> Records:
+    times = records["time"]
+    return (
+        records if (times[1:] >= times[:-1]).all() else records.take(times.argsort(kind="stable"))
+    )
