@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ from craft_stream.service.messages import Source, encode_forecast
 from craft_stream.service.portfolios import PortfolioSettings
 from craft_stream.service.refits import PanelRefits
 from craft_stream.service.sink import PanelState
+from craft_stream.store import journal
 from craft_stream.store.committer import Committer
-from craft_stream.store.journal import SNAPSHOT_EVERY
 from craft_stream.store.lease import Lease, Rival
 from craft_stream.store.ledger import Entry, Ledger
 from craft_stream.store.status import Report
@@ -26,10 +27,10 @@ REPLAY = "replay"
 
 _TO_SEND_SECONDS = 0.002
 """A refit waits this long after its bar's commit, while the forecast goes out."""
-_AFTER_PUBLISHING_SECONDS = 0.02
+_QUIET_AFTER_SECONDS = 0.02
 """Snapshots wait this long, to leave the loop to subscribers just after a bar."""
 _UNHURRIED_SNAPSHOT_BARS = 100
-_UNHURRIED_SNAPSHOT_SECONDS = 30.0
+_UNHURRIED_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,8 @@ class Panel:
         self._unpublished: deque[tuple[Forecast | None, float]] = deque()
         self._snapshot_bars = ledger.snapshots[-1].bars if ledger.snapshots else 0
         self._snapshot_time = time.monotonic()
+        # Panels that started together should not all take their snapshots after the same bar.
+        self._quiet_snapshot_bars = _UNHURRIED_SNAPSHOT_BARS + zlib.crc32(spec.name.encode()) % 25
         self._snapshot_timer: asyncio.TimerHandle | None = None
         self._update_report()
 
@@ -168,6 +171,7 @@ class Panel:
     def close(self) -> None:
         if self._snapshot_timer:
             self._snapshot_timer.cancel()
+            self._snapshot_timer = None
 
     @property
     def load(self) -> int:
@@ -196,20 +200,22 @@ class Panel:
         self._report.bars_until_forecast = waiting
 
     def _plan_snapshot(self) -> None:
+        """One is taken in a quiet moment if there is one, and at the latest when it is overdue."""
         bars = self.ledger.position.bars - self._snapshot_bars
-        is_unhurried = time.monotonic() - self._snapshot_time > _UNHURRIED_SNAPSHOT_SECONDS
-        is_due = bars >= (_UNHURRIED_SNAPSHOT_BARS if is_unhurried else SNAPSHOT_EVERY)
-        if is_due and not self._snapshot_timer:
+        is_unhurried = time.monotonic() - self._snapshot_time > _UNHURRIED_SECONDS
+        if bars >= journal.SNAPSHOT_EVERY:
+            self._snapshot()
+        elif is_unhurried and bars >= self._quiet_snapshot_bars and not self._snapshot_timer:
             loop = asyncio.get_running_loop()
-            self._snapshot_timer = loop.call_later(_AFTER_PUBLISHING_SECONDS, self._snapshot)
+            self._snapshot_timer = loop.call_later(_QUIET_AFTER_SECONDS, self._snapshot_if_quiet)
+
+    def _snapshot_if_quiet(self) -> None:
+        self._snapshot_timer = None
+        refit = self._engine.running_refit
+        if self._engine.seq == self.ledger.position.seq and (refit is None or refit.done()):
+            self._snapshot()
 
     def _snapshot(self) -> None:
-        self._snapshot_timer = None
-        if self._engine.seq != self.ledger.position.seq:
-            return  # a step failed half-way, and the panel is about to stop
-        is_overdue = self.ledger.position.bars - self._snapshot_bars > SNAPSHOT_EVERY * 1.2
-        if (refit := self._engine.running_refit) and not refit.done() and not is_overdue:
-            self._plan_snapshot()  # taking it now would block the loop until the refit ends
-            return
+        self.close()
         self._snapshot_bars, self._snapshot_time = self.ledger.position.bars, time.monotonic()
         self.committer.save_snapshot()

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from typing import Any, Self
 
 from craft_stream.errors import InputError, ServiceError
@@ -34,6 +35,8 @@ Drive = Callable[[Panel], Awaitable[object]]
 _STOP_SECONDS = 5.0
 _RELEASE_SECONDS = 1.0
 _GIL_TURN_SECONDS = 0.0005
+
+_warm_kernels_once = cache(warm_kernels)
 
 
 async def _stop(task: asyncio.Future[Any]) -> None:
@@ -66,7 +69,7 @@ class Worker:
         """For each panel, a future that is set when it is to be handed over."""
 
     async def __aenter__(self) -> Self:
-        await asyncio.to_thread(warm_kernels)
+        await asyncio.to_thread(_warm_kernels_once)
         # By default a busy thread keeps the GIL for 5 ms each time the loop wants it back.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(_GIL_TURN_SECONDS)

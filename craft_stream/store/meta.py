@@ -30,7 +30,7 @@ def newer(panel: str) -> InputError:
 
 def _chosen(settings: ModelSettings) -> dict[str, Any]:
     """The settings that differ from their defaults, so that adding a setting changes nothing."""
-    defaults = ModelSettings.parse({"preset": settings.preset}).model_dump(mode="json")
+    defaults = type(settings).parse({"preset": settings.preset}).model_dump(mode="json")
     values = settings.model_dump(mode="json")
     if settings.horizons == tuple(range(1, settings.window + 1)):
         values["horizons"] = []

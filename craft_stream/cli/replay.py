@@ -1,0 +1,56 @@
+"""``craft-stream replay``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from craft_stream.cli.options import with_settings
+from craft_stream.errors import InputError
+from craft_stream.files.settings import ReadSettings
+from craft_stream.model.settings import ModelSettings
+from craft_stream.service.gateway.settings import GatewaySettings, StepSettings
+from craft_stream.service.portfolios import PortfolioSettings
+from craft_stream.service.replay.settings import ReplaySettings
+from craft_stream.store.settings import PanelSettings, StoreSettings
+
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Files or folders of history; - is stdin.")
+]
+
+
+@with_settings
+def replay(
+    files: Files,
+    settings: ReplaySettings,
+    reading: ReadSettings,
+    store: StoreSettings,
+    panel: PanelSettings,
+    step: StepSettings,
+    gateway: GatewaySettings,
+    model: ModelSettings,
+    portfolios: PortfolioSettings,
+) -> None:
+    """Run history files through the engine.
+
+    With --redis or --state-dir, the same command resumes where it stopped.
+    """
+    if (step.wait_for or step.in_step) and not settings.serve:
+        raise InputError("--wait-for and --in-step need --serve")
+
+    from craft_stream.files.history import open_history
+    from craft_stream.service.replay.driver import replay_spec
+    from craft_stream.service.replay.session import ReplaySession, check_outputs
+    from craft_stream.service.signals import run_until_stopped
+
+    check_outputs(settings, files)
+    history = open_history(files, reading, model.returns)
+    spec = replay_spec(history, model, panel, portfolios)
+    session = ReplaySession(history, spec, settings, store, gateway, step)
+    signal = run_until_stopped(session.run())
+    if signal and session.progress.phase != "ended":
+        resumes = " The same command resumes it." if store.names_a_place else ""
+        print(f"Stopped before the end.{resumes}", file=sys.stderr)
+        # For a server a signal is the usual end; a batch must not pass for a finished one.
+        raise typer.Exit(0 if settings.serve else 128 + signal)

@@ -1,0 +1,1 @@
+"""Playing history through a panel, and writing its forecasts to files."""

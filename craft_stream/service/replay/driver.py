@@ -1,0 +1,230 @@
+"""Playing a history through a panel, from where an earlier run stopped."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import AsyncGenerator, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from craft_stream.errors import InputError
+from craft_stream.files.history import History
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import SECOND
+from craft_stream.model.engine import Engine
+from craft_stream.model.forecast import Forecast
+from craft_stream.model.settings import ModelSettings
+from craft_stream.service.panel import REPLAY, Panel, PanelSpec
+from craft_stream.service.portfolios import PortfolioSettings
+from craft_stream.service.replay.outputs import Output
+from craft_stream.service.worker import Worker
+from craft_stream.store.journal import encode_bar
+from craft_stream.store.settings import PanelSettings
+
+_BARS_A_READ = 256
+
+
+@dataclass
+class ReplayProgress:
+    """Kept up to date while a replay runs, so it can be read at any time, also after a stop."""
+
+    phase: str = "starting"
+    """One of starting, checking, rewriting, warming up, forecasting and ended."""
+    fraction: float = 0.0
+    bars: int = 0
+    resumed_bars: int = 0
+    """Of ``bars``, those that an earlier run had committed."""
+    seq: int = 0
+    first_time: int | None = None
+    last_time: int | None = None
+    newest: bytes | None = None
+    """The newest forecast message."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def replay_spec(
+    history: History,
+    model: ModelSettings,
+    panel: PanelSettings,
+    portfolios: PortfolioSettings | None = None,
+) -> PanelSpec:
+    return PanelSpec(
+        panel.panel,
+        tuple(history.symbols),
+        model,
+        REPLAY,
+        history.bar_size,
+        history.timed,
+        portfolios,
+        keep_forecasts=panel.keep_forecasts,
+    )
+
+
+async def replay_panel(
+    worker: Worker,
+    history: History,
+    spec: PanelSpec,
+    *,
+    speed: float | None = None,
+    outputs: Sequence[Output] = (),
+    progress: ReplayProgress | None = None,
+) -> ReplayProgress:
+    """Play to the end. A history too short for any forecast is an ``InputError``."""
+    progress = progress or ReplayProgress()
+    await worker.run(spec, _Replay(worker, history, speed, outputs, progress).play)
+    progress.phase, progress.fraction = "ended", 1.0
+    return progress
+
+
+class _Replay:
+    def __init__(
+        self,
+        worker: Worker,
+        history: History,
+        speed: float | None,
+        outputs: Sequence[Output],
+        progress: ReplayProgress,
+    ) -> None:
+        self._worker = worker
+        self._history = history
+        self._speed = speed
+        self._outputs = outputs
+        self._progress = progress
+        self._digest = hashlib.blake2b(digest_size=16)
+        self._due: float | None = None
+
+    async def play(self, panel: Panel) -> None:
+        progress = self._progress
+        bars = self._read()
+        try:
+            if panel.ledger.position.bars:
+                await self._skip_committed(panel, bars)
+                if behind := await self._continue_outputs(panel):
+                    await bars.aclose()
+                    bars = self._read()
+                    await self._rewrite(panel, bars, behind)
+            panel.on_forecast = self._write
+            async for bar in bars:
+                progress.phase = "warming up" if panel.bars_until_forecast else "forecasting"
+                await self._feed(panel, bar)
+        finally:
+            await bars.aclose()
+        panel.count(self._history.counters)
+        if not progress.seq:
+            raise InputError(_too_little(panel.ledger.engine))
+
+    async def _read(self) -> AsyncGenerator[Bar, None]:
+        """Parsing is done on a thread, a batch at a time, so that it never stalls the loop."""
+        bars = self._history.bars()
+        while True:
+            batch, error = await asyncio.to_thread(self._next_batch, bars)
+            for bar, self._progress.fraction in batch:
+                yield bar
+            if error:
+                raise error
+            if len(batch) < _BARS_A_READ:
+                return
+
+    def _next_batch(self, bars: Iterator[Bar]) -> tuple[list[tuple[Bar, float]], Exception | None]:
+        batch: list[tuple[Bar, float]] = []
+        try:
+            while len(batch) < _BARS_A_READ and (bar := next(bars, None)):
+                batch.append((bar, self._history.progress))
+        except InputError as error:
+            return batch, error
+        return batch, None
+
+    def _note(self, bar: Bar) -> bytes:
+        """Returns the cursor: a digest of every bar so far, by which the same input is known."""
+        progress = self._progress
+        progress.first_time = bar.time if progress.first_time is None else progress.first_time
+        progress.last_time = bar.time
+        progress.bars += 1
+        self._digest.update(encode_bar(bar))
+        return self._digest.digest()
+
+    async def _skip_committed(self, panel: Panel, bars: AsyncGenerator[Bar, None]) -> None:
+        position, progress = panel.ledger.position, self._progress
+        progress.phase = "checking"
+        cursor = None
+        while progress.bars < position.bars and (bar := await anext(bars, None)):
+            cursor = self._note(bar)
+        if cursor != position.cursor:
+            raise InputError(
+                f"panel {panel.spec.name!r} holds {position.bars:,} bars of other input, which "
+                "this input does not begin with; give this replay its own name with --panel"
+            )
+        progress.resumed_bars, progress.seq = position.bars, position.seq
+
+    async def _continue_outputs(self, panel: Panel) -> list[Output]:
+        """Returns the outputs that lack committed forecasts which can be made again."""
+        name, ledger, reader = panel.spec.name, panel.ledger, self._worker.reader
+        seq, can_remake = ledger.position.seq, not ledger.definition.rebuilt_at
+        if not seq:
+            return []
+        behind = list(self._outputs)
+        for newest in await reader.newest(name):
+            self._progress.newest = newest[1]
+            behind = [one for one in behind if not one.continue_from(newest, can_remake)]
+        if can_remake:
+            return behind
+        self._progress.warnings += [
+            f"{output.path} begins at seq {seq + 1}: the panel has been rebuilt, so its earlier "
+            "forecasts cannot be made again. For all of them, replay under a new --panel name."
+            for output in behind
+        ]
+        return []
+
+    async def _rewrite(
+        self, panel: Panel, bars: AsyncGenerator[Bar, None], outputs: list[Output]
+    ) -> None:
+        """The same bars give the same forecasts, so a second engine makes the committed ones."""
+        self._progress.phase = "rewriting"
+        spec = panel.spec
+        engine = Engine(spec.symbols, spec.model, timed=spec.timed)
+        while engine.bars_seen < panel.ledger.position.bars:
+            if forecast := engine.step(await anext(bars)):
+                payload = spec.encode(forecast)
+                for output in outputs:
+                    output.write(payload, forecast)
+            await asyncio.sleep(0)
+
+    async def _feed(self, panel: Panel, bar: Bar) -> None:
+        gateway = self._worker.gateway
+        # At full speed the warm-up waits for nobody, so too little history is found at once.
+        if gateway and (self._speed or panel.bars_until_forecast <= 1):
+            await gateway.pace(panel.spec.name)
+        if self._speed:
+            await self._wait_for_its_time(panel.spec, bar, self._speed)
+        await panel.process(bar, cursor=self._note(bar), counters=self._history.counters)
+        if gateway and (self._speed or gateway.in_step):
+            await panel.committer.flush()
+
+    async def _wait_for_its_time(self, spec: PanelSpec, bar: Bar, speed: float) -> None:
+        """Time when the market was shut is left out. A bar without a time lasts a second."""
+        now, previous = time.monotonic(), self._progress.last_time
+        if self._due is None or previous is None:
+            self._due = now
+            return
+        lasts = min(bar.time - previous, spec.bar_size or bar.time - previous)
+        step = (lasts / SECOND if spec.timed else 1) / speed
+        # After a hold-up, carry on at the asked speed rather than rush to catch up.
+        self._due = max(self._due + step, now - 1.0)
+        await asyncio.sleep(self._due - now)
+
+    def _write(self, payload: bytes, forecast: Forecast) -> None:
+        self._progress.seq, self._progress.newest = forecast.seq, payload
+        for output in self._outputs:
+            output.write(payload, forecast)
+
+
+def _too_little(engine: Engine) -> str:
+    if engine.bars_seen and engine.unpriced:
+        return (
+            f"no forecast was made: {', '.join(engine.unpriced)} never had a price; "
+            "choose the other symbols with --symbols"
+        )
+    return (
+        f"too little history: the input has {engine.bars_seen:,} bars, and the first forecast "
+        f"needs {engine.bars_until_forecast:,} more; give more history, a smaller --bar or "
+        "a lower --warmup"
+    )

@@ -1,0 +1,86 @@
+import asyncio
+import os
+import subprocess
+
+import pytest
+
+from craft_stream.store.connection import connect_url
+from craft_stream.store.lease import Lease, LeaseLost, Rival, new_worker_id
+from tests.support.workers import KEYS
+
+
+def with_leases(server, scenario, first="first"):
+    async def main():
+        async with connect_url(server.url) as client:
+            await scenario(Lease(client, "p", first), Lease(client, "p", "second"))
+
+    asyncio.run(main())
+
+
+async def adopt(lease):
+    assert await lease.claim() is None
+    outcome = await lease.transact([("HSET", KEYS.meta, "fence", lease.fence)], 0, "adopt")
+    assert outcome.verdict == "done"
+
+
+def test_an_old_owner_stays_fenced_off_after_its_successor_has_gone(any_redis):
+    async def scenario(first, second):
+        await adopt(first)
+        assert await second.claim() == Rival("first", 0)
+        any_redis.client.delete(KEYS.lease)
+        assert await second.claim() is None
+        with pytest.raises(LeaseLost):
+            await first.transact([("SET", KEYS.status, "late")], 0)
+
+        await adopt(second)
+        await second.release()
+        for mode in ("commit", "restore", "adopt"):
+            with pytest.raises(LeaseLost):
+                await first.transact([("SET", KEYS.status, "late")], 0, mode)
+        assert not any_redis.client.exists(KEYS.status, KEYS.lease)
+
+    with_leases(any_redis, scenario)
+
+
+def test_a_lapsed_lease_that_nobody_took_is_simply_renewed(any_redis):
+    async def scenario(first, second):
+        await adopt(first)
+        any_redis.client.delete(KEYS.lease)
+        assert (await first.transact([], 0, load=4)).verdict == "done"
+        assert await second.claim() == Rival("first", 4)
+        assert 0 < any_redis.client.pttl(KEYS.lease) <= 6000
+
+    with_leases(any_redis, scenario)
+
+
+def test_only_the_holder_can_release_and_an_heir_comes_first(any_redis):
+    async def scenario(first, second):
+        await adopt(first)
+        await second.release()
+        await second.claim(2, asking=True)
+        heir = (await first.transact([], 0)).heir
+        assert heir == Rival("second", 2)
+
+        await first.release(heir)
+        assert (await first.claim()).worker == "second"
+        assert await second.claim() is None
+        assert second.fence > first.fence
+
+    with_leases(any_redis, scenario)
+
+
+def test_a_dead_neighbour_is_succeeded_at_once_but_not_a_live_one(valkey):
+    with subprocess.Popen(["sleep", "100"]) as neighbour:
+        name = new_worker_id().replace(f":{os.getpid()}:", f":{neighbour.pid}:")
+
+        async def scenario(first, second):
+            await adopt(first)
+            assert await second.claim() is not None
+            neighbour.kill()
+            neighbour.wait()
+            assert await second.claim() is None
+
+        try:
+            with_leases(valkey, scenario, name)
+        finally:
+            neighbour.kill()
