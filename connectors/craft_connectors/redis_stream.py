@@ -1,6 +1,6 @@
 """Ticks from a Redis Stream, as an in-house system or cryptofeed writes them."""
 
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from statistics import median_low
 from typing import Any
 
@@ -23,7 +23,7 @@ _Entry = tuple[bytes, dict[bytes, bytes]]
 class RedisStreamFeed(LogFeed):
     async def read(
         self, stream: str, symbols: Sequence[str], position: Mapping[str, str]
-    ) -> AsyncIterator[Page]:
+    ) -> AsyncGenerator[Page, None]:
         owners = {stream.replace("{symbol}", symbol): symbol for symbol in symbols}
         if "{symbol}" not in stream:
             owners = {stream: ""}

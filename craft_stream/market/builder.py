@@ -238,7 +238,7 @@ class BarBuilder:
         self._open_end = int(opened[-1]) if len(opened) > len(closing) else NEVER
         values, bad_prints, duplicates = folding.fold(
             self._states,
-            *ticks[rows].columns,
+            ticks[rows].columns,
             ends,
             closing,
             folding.sampling_interval(self.bar_size),
@@ -265,12 +265,20 @@ class BarBuilder:
         if before - self.bar_size - self._traded_until > longest and not self.hours:
             return []
         ends: list[int] = []
-        end = self.closed_until
+        end = self._traded_until if self.hours else self.closed_until
         while (end := self.end_of(end)) < before:
             ends.append(end)
             if len(ends) * self.bar_size > longest:
                 return []
+        ends = [end for end in ends if end > self.closed_until]
         self.closed_until = max([self.closed_until, *ends])
         values = np.full((len(ends), 5, len(self._states)), np.nan)
         values[:, 1] = 0.0
         return [Bar(end, *columns) for end, columns in zip(ends, values, strict=True)]
+
+
+def warm_builder() -> None:
+    """Compile or load the kernels now, so that the first live tick does not wait for them."""
+    builder = BarBuilder(1, MINUTE, BarSettings())
+    builder.add(Ticks.of([MINUTE], [0], [1.0]))
+    builder.finish()

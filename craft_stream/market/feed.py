@@ -2,7 +2,15 @@
 
 import os
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Mapping,
+    Sequence,
+)
 from enum import Enum, auto
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -139,7 +147,7 @@ class LogFeed(Feed):
 
     def read(
         self, stream: str, symbols: Sequence[str], position: Mapping[str, str]
-    ) -> AsyncIterator[Page]:
+    ) -> AsyncGenerator[Page, None]:
         """Pages without end. Raises ``TryAgainError`` when the log cannot be reached."""
         raise NotImplementedError
 

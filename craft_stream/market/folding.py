@@ -139,12 +139,7 @@ def _close_bar(states: NDArray[np.void], bar: Floats) -> int:
 @njit(cache=True, nogil=True)
 def fold(
     states: NDArray[np.void],
-    times: Ints,
-    symbols: Ints,
-    prices: Floats,
-    sizes: Floats,
-    ids: Ints,
-    kinds: NDArray[np.int8],
+    ticks: tuple[NDArray[Any], ...],
     ends: Ints,
     closing: Ints,
     interval: int,
@@ -156,6 +151,7 @@ def fold(
     Returns those bars as [bar, (close, volume, high, low, variance), symbol], then the numbers of
     bad prints and duplicates.
     """
+    times, symbols, prices, sizes, ids, kinds = ticks
     bars = np.empty((len(closing), 5, len(states)))
     closed = bad_prints = duplicates = 0
     for i in range(len(times)):

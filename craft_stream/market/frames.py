@@ -62,7 +62,7 @@ class FrameReader:
             if self._feed.consecutive_ids:
                 fresh = self._sequencer.admit(trades)
                 self.counters["duplicate"] += len(trades) - len(fresh)
-                self.counters["missed_trades"] += self._sequencer.abandon_holes()
+                self.counters["missed_trades"] += sum(n for _, n in self._sequencer.abandon_holes())
                 trades = fresh
             if trades:
                 yield trades

@@ -14,6 +14,7 @@ from craft_stream.market.times import DAY, WEEK, to_datetime
 _Times = TypeVar("_Times", int, Ints)
 _FIRST_MONDAY = 4 * DAY
 _YEARS = range(1900, 2200)
+_NO_MORE_SESSIONS = 2**62
 
 
 def bar_ends(times: _Times, bar_size: int) -> _Times:
@@ -52,6 +53,11 @@ class TradingHours:
     def next_open(self, time: int) -> int:
         """The first moment from ``time`` on at which the market is open."""
         following = self._session_after(np.array([time]))[0]
+        if self._opens[following] == _NO_MORE_SESSIONS:
+            raise InputError(
+                f"--calendar {self.name} knows no session after {to_datetime(time):%Y-%m-%d}; "
+                "upgrade exchange-calendars"
+            )
         return max(time, int(self._opens[following]))
 
     def bar_ends(self, times: Ints, bar_size: int) -> Ints:
@@ -73,7 +79,7 @@ class TradingHours:
             last = to_datetime(int(times.max()) + 30 * DAY).year
             if first not in self._years or last not in self._years:
                 if self._years:
-                    first, last = min(first, self._years[0]), max(last, self._years[-1])
+                    first, last = min(first, self._years[0]), max(last + 5, self._years[-1])
                 self._opens, self._closes = _sessions(self.name, first, last)
                 self._years = range(first, last + 1)
         return np.searchsorted(self._closes, times, side="right")
@@ -86,17 +92,19 @@ def _sessions(name: str, first_year: int, last_year: int) -> tuple[Ints, Ints]:
     span = f"{first_year} to {last_year}"
     if first_year not in _YEARS or last_year not in _YEARS:
         raise InputError(f"--calendar {name} does not cover {span}")
-    # Some calendars know their holidays for a limited run of years only.
-    rules = type(exchange_calendars.get_calendar(name))
     start, end = date(first_year, 1, 1), date(last_year, 12, 31)
-    earliest, latest = rules.bound_min(), rules.bound_max()
-    start = max(start, earliest.date()) if earliest else start
-    end = min(end, latest.date()) if latest else end
-    if start >= end:
-        raise InputError(f"--calendar {name} does not cover {span}")
-    calendar = rules(start=start, end=end)
+    try:
+        calendar = exchange_calendars.get_calendar(name, start, end)
+    except ValueError:
+        # Some calendars know their holidays for a limited run of years only.
+        rules = type(exchange_calendars.get_calendar(name))
+        earliest, latest = rules.bound_min(), rules.bound_max()
+        start = max(start, earliest.date()) if earliest else start
+        end = min(end, latest.date()) if latest else end
+        if start >= end:
+            raise InputError(f"--calendar {name} does not cover {span}") from None
+        calendar = rules(start=start, end=end)
     has_break = calendar.break_starts.notna().to_numpy()
     opens = np.sort(np.append(calendar.opens_nanos, calendar.break_ends_nanos[has_break]))
     closes = np.sort(np.append(calendar.closes_nanos, calendar.break_starts_nanos[has_break]))
-    never = np.iinfo(np.int64).max // 8 * 7
-    return np.append(opens, never), np.append(closes, never)
+    return np.append(opens, _NO_MORE_SESSIONS), np.append(closes, _NO_MORE_SESSIONS)

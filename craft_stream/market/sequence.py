@@ -79,12 +79,15 @@ class Sequencer:
                 holes.append(Hole(symbol, run.last, run.time, max(times)))
         return holes
 
-    def abandon_holes(self) -> int:
-        """Stop waiting for what is missing, and say how many trades that is."""
-        missed = 0
+    def abandon_holes(self) -> list[tuple[int, int]]:
+        """Stop waiting. For each run of missing trades: the time it ends by, and its length."""
+        losses = []
         for run in self._runs.values():
-            newest, time = max([(run.last, run.time), run.promised, *run.ahead.items()])
-            if newest > run.last:
-                missed += newest - run.last - len(run.ahead)
-                run.last, run.time, run.ahead = newest, time, {}
-        return missed
+            if run.promised[0] > max(run.ahead, default=run.last):
+                losses.append((run.promised[1], run.promised[0] - max(run.ahead, default=run.last)))
+            for number, time in sorted(run.ahead.items()):
+                if number > run.last + 1:
+                    losses.append((time, number - run.last - 1))
+                run.last, run.time = number, time
+            run.last, run.ahead = max(run.last, run.promised[0]), {}
+        return losses

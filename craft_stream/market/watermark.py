@@ -32,6 +32,10 @@ def advance_watermark(times: Ints, state: Ints, grace: int, now: int, ended: boo
         marks[i] = mark
         if time <= mark:
             continue
+        if mark == NEVER and i + 1 < len(times) and time < DAY < 3650 * DAY < times[i + 1]:
+            # A zero for a missing stamp is late even at the very start.
+            marks[i] = times[i + 1]
+            continue
         leaps = time > mark + grace
         witnesses = min(len(times) - i - 1, WITNESSES)
         few = leaps and witnesses < WITNESSES

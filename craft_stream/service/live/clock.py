@@ -1,0 +1,59 @@
+"""The venue's time, which is the one that bars go by."""
+
+import logging
+import time
+from collections import deque
+from statistics import median_low
+
+from craft_stream.market.times import MINUTE, SECOND
+
+NOTICEABLE_SKEW = 5 * SECOND
+_SAMPLES = 15
+_ENOUGH_SAMPLES = 3
+
+log = logging.getLogger(__name__)
+
+
+class VenueClock:
+    """Runs on from the stamps in the stream, so a wrong or jumping local clock does no harm."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._offsets: deque[int] = deque(maxlen=_SAMPLES)
+        self._rough_offset: int | None = None
+        self._is_reported = False
+
+    @property
+    def is_set(self) -> bool:
+        """Whether the stream has had a stamp yet."""
+        return bool(self._offsets)
+
+    def observe(self, stamp: int) -> None:
+        self._offsets.append(stamp - time.monotonic_ns())
+
+    def observe_roughly(self, stamp: int) -> None:
+        """An HTTP date, which serves until the stream has a stamp."""
+        self._rough_offset = stamp - time.monotonic_ns()
+
+    def now(self) -> int:
+        elapsed = time.monotonic_ns()
+        rough = time.time_ns() if self._rough_offset is None else elapsed + self._rough_offset
+        if not self._offsets:
+            return rough
+        estimate = elapsed + median_low(self._offsets)
+        return estimate if len(self._offsets) > 1 else min(estimate, rough + MINUTE)
+
+    def complaint(self) -> str:
+        """Empty unless the local clock is noticeably off. Logs when it starts to be."""
+        skew = time.time_ns() - self.now()
+        if len(self._offsets) < _ENOUGH_SAMPLES or abs(skew) < NOTICEABLE_SKEW / 2:
+            self._is_reported = False
+        elif abs(skew) > NOTICEABLE_SKEW or self._is_reported:
+            text = f"the local clock is {abs(skew) / SECOND:,.0f} s " + (
+                "ahead of the feed, or the feed is that late" if skew > 0 else "behind the feed"
+            )
+            if not self._is_reported:
+                log.warning("%s: %s. Bars follow the feed's time.", self._name, text)
+            self._is_reported = True
+            return text
+        return ""

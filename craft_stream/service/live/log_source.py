@@ -1,0 +1,71 @@
+"""A panel fed from a log of ticks, such as a Redis Stream."""
+
+import asyncio
+import logging
+import time
+from contextlib import aclosing
+
+from craft_stream.market.feed import LogFeed, Page, TryAgainError
+from craft_stream.market.ticks import Ticks
+from craft_stream.market.watermark import MAX_LEAD, NEVER
+from craft_stream.service.live.network import Backoff
+from craft_stream.service.live.outlet import Outlet
+from craft_stream.service.live.plan import PanelPlan
+
+log = logging.getLogger(__name__)
+
+
+class LogSource:
+    """The position in the log commits with each bar, so no tick is skipped or counted twice."""
+
+    def __init__(self, plan: PanelPlan, feed: LogFeed, outlet: Outlet) -> None:
+        self._plan = plan
+        self._feed = feed
+        self._outlet = outlet
+        self._position: dict[str, str] = outlet.place.get("position", {})
+        self._heard = outlet.builder.watermark
+        self._is_joined = bool(self._position)
+
+    async def run(self) -> None:
+        await self._outlet.warm_up_from_files()
+        if not self._is_joined:
+            self._outlet.builder.skip_to(NEVER, follows=False)
+        stream, backoff = self._plan.options.feed.stream, Backoff()
+        while True:
+            try:
+                pages = self._feed.read(stream, self._plan.venue_symbols, self._position)
+                async with aclosing(pages):
+                    async for page in pages:
+                        await self._take(page)
+                        backoff.reset()
+            except TryAgainError as error:
+                delay = backoff.next_delay()
+                log.warning("%s: %s. Reconnecting in %.1f s.", self._plan.spec.name, error, delay)
+                self._outlet.counters["reconnect"] += 1
+                await self._outlet.report(time.time_ns(), NEVER, str(error))
+                await asyncio.sleep(delay)
+
+    async def _take(self, page: Page) -> None:
+        outlet, builder = self._outlet, self._outlet.builder
+        outlet.counters["bad_frame"] += page.bad_entries
+        if page.lost:
+            builder.skip_to(builder.closed_until, follows=False)
+            outlet.mark_gap()
+        previous = builder.closed_until
+        bars = outlet.add(page.trades, None)
+        if page.idle and page.now is not None:
+            bars += builder.advance(page.now)
+        elif page.idle and builder.watermark != NEVER:
+            # No more witnesses are coming for now, so a modest step ahead is believed.
+            step = max(2 * builder.bar_size, MAX_LEAD)
+            bars += builder.add(Ticks.empty(), builder.watermark + step)
+        if page.trades:
+            self._heard = builder.watermark
+        if bars and not self._is_joined:
+            self._is_joined = True
+            if previous != NEVER and bars[0].time > builder.end_of(previous):
+                outlet.mark_gap()
+        self._position = page.position
+        now = page.now or time.time_ns()
+        await outlet.publish(bars, now, {"position": page.position})
+        await outlet.report(now, self._heard, None)
