@@ -109,9 +109,9 @@ def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> R
     """Return quantiles by symbol, then portfolio risk. Default: the first and last horizon."""
     shown = horizons or sorted({message["horizons"][0], message["horizons"][-1]})
     moment = message["time"].replace("T", " ").replace("Z", " UTC")
-    moment = f"step {moment}" if moment.isdigit() else moment
+    moment = f"step {moment}" if moment.isdigit() else f"bar ending {moment}"
     source = message["freshness"]["source"]
-    title = plain(message["panel"], "bold") + plain(f"  forecast {message['seq']:,} at {moment}")
+    title = plain(message["panel"], "bold") + plain(f"  forecast {message['seq']:,}, {moment}")
     if source != "live":
         title += plain(f"  ({source})", "yellow")
     blank = Text()

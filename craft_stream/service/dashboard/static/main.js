@@ -1,0 +1,173 @@
+// The page's state, and how messages and choices change it.
+
+import { drawFan, drawProfitAndLoss } from "./charts.js";
+import { byId, fillSelect } from "./dom.js";
+import { drawCalibration, drawSymbols, drawTiles } from "./figures.js";
+import * as format from "./format.js";
+import { get, Stream, token } from "./gateway.js";
+import { drawAnalogs, drawCorrelation, drawCorrespondence, drawTimeline } from "./explanation.js";
+import { drawStanding } from "./standing.js";
+import { makeView } from "./view.js";
+
+const SPAN = 250;
+const SAMPLED_PATHS = 6;
+const ANALOGS = 15;
+const CORRELATED = 10;
+const REDRAW_PAUSE = 300;
+const EXTRAS_PATIENCE = 400;
+
+const choice = Object.fromEntries(new URLSearchParams(location.search));
+const pause = (milliseconds) => new Promise((done) => setTimeout(done, milliseconds));
+const blank = () => ({ choice, rows: [], extras: {}, clockOffset: 0, showing: Promise.resolve() });
+
+/** Replaced as a whole when the panel changes, so that late answers land in the old one. */
+let state = blank();
+
+function draw() {
+  drawStanding(state);
+  if (!state.forecast) return;
+  const view = makeView(state);
+  fillSelect("portfolio", Object.keys(state.forecast.portfolios), view.portfolio);
+  fillSelect("horizon", state.forecast.horizons, view.horizon, format.bars);
+  drawTiles(view);
+  drawSymbols(view, (symbol) => choose("symbol", symbol));
+  drawCalibration(view);
+  drawTimeline(view);
+  drawAnalogs(view);
+  drawCorrespondence(view);
+  drawCorrelation(view);
+  drawFan(view);
+  drawProfitAndLoss(view);
+}
+
+function choose(name, value) {
+  if (choice[name] === value) return;
+  choice[name] = value;
+  history.replaceState(null, "", `?${new URLSearchParams(choice)}`);
+  if (name === "panel") follow(value);
+  else if (state.forecast) loadExtras(state);
+  draw();
+}
+
+/**
+ * Paths and explanations of the forecast that has just come. They need an engine, which a
+ * gateway may take a moment to start, so one set is asked for at a time and shown when it comes.
+ */
+function loadExtras(own) {
+  const wanted = () => {
+    const { symbol, horizon, forecast } = makeView({ ...own, forecast: own.incoming });
+    const others = forecast.symbols.filter((name) => name !== symbol).slice(0, CORRELATED - 1);
+    const symbols = forecast.symbols.filter((name) => name === symbol || others.includes(name));
+    return { seq: forecast.seq, symbol, horizon, symbols };
+  };
+  const load = async () => {
+    const asked = wanted();
+    const { seq, symbol, horizon, symbols } = asked;
+    const [scenarios, analogs, correspondence, correlation] = await Promise.all([
+      own.stream.ask({ type: "scenarios", seq, count: SAMPLED_PATHS, values: "prices", symbols: [symbol] }),
+      own.stream.ask({ type: "analogs", seq, count: ANALOGS }),
+      own.stream.ask({ type: "correspondence", seq }),
+      own.stream.ask({ type: "correlation", seq, horizon, symbols }),
+    ]);
+    own.answers = { scenarios, analogs, correspondence, correlation };
+    if (own.forecast === own.incoming) {
+      own.extras = own.answers;
+      draw();
+    }
+    if (JSON.stringify(wanted()) !== JSON.stringify(asked)) await load();
+  };
+  own.loading ??= load().finally(() => (own.loading = null));
+  return own.loading;
+}
+
+/** The rows up to a forecast, and their epoch: those held already, and the rest fetched. */
+async function rowsUntil(own, forecast) {
+  const held = own.rows.at(-1)?.seq ?? 0;
+  const after = held < forecast.seq && forecast.seq - held < SPAN ? held : 0;
+  const query = { panel: forecast.panel, until: forecast.seq };
+  let reply = await get("dashboard/history", { ...query, after }).catch(() => null);
+  const follows = reply && reply.epoch === own.epoch && reply.rows[0]?.seq === after + 1;
+  if (reply && after && !follows) reply = await get("dashboard/history", query).catch(() => null);
+  if (reply?.rows.at(-1)?.seq !== forecast.seq) {
+    return { rows: [{ time: forecast.time, last: forecast.last }] }; // fetched anew next time
+  }
+  const rows = after && follows ? [...own.rows, ...reply.rows].slice(-SPAN) : reply.rows;
+  return { rows, epoch: reply.epoch };
+}
+
+/** Everything about one forecast goes on the screen in one stroke. */
+async function show(own, forecast) {
+  own.incoming = forecast;
+  const patience = pause(own.forecast ? EXTRAS_PATIENCE : 0);
+  const [past] = await Promise.all([rowsUntil(own, forecast), Promise.race([loadExtras(own), patience])]);
+  Object.assign(own, past, { forecast, extras: own.answers ?? {} });
+  draw();
+  await pause(REDRAW_PAUSE);
+}
+
+function take(own, message) {
+  own.connected = message.type !== "disconnected";
+  if (message.type === "forecast") {
+    own.calledFresh = message.freshness.fresh;
+    own.showing = own.showing
+      .then(() => show(own, message))
+      .catch(reportError)
+      .then(() => own.stream.send({ type: "ack", seq: message.seq }));
+  } else if (message.type === "status" || message.type === "heartbeat") {
+    const clockOffset = Date.parse(message.sent_at) - Date.now();
+    Object.assign(own, { status: message, calledFresh: message.fresh, clockOffset });
+  } else if (message.type === "disconnected") {
+    own.calledFresh = false;
+  }
+  drawStanding(state);
+}
+
+function follow(panel) {
+  state.stream?.close();
+  const own = (state = blank());
+  own.stream = new Stream(panel, (message) => take(own, message));
+}
+
+async function listPanels() {
+  try {
+    const names = (await get("v1/panels")).panels.map(({ panel }) => panel);
+    // A panel that was asked for is waited for: another's figures must not take its place.
+    choice.panel ??= names[0];
+    const absent = choice.panel ? `There is no panel “${choice.panel}” yet.` : "There is no panel yet.";
+    const isThere = names.includes(choice.panel);
+    if (isThere && !state.stream) follow(choice.panel);
+    state.notice = isThere ? null : { label: "Waiting", text: absent };
+    fillSelect("panel", names, choice.panel);
+    byId("sign-in").hidden = true;
+  } catch (error) {
+    if (error.code === "unauthorized") {
+      state.notice = { label: "Locked", text: token.get() ? "The gateway refused the token." : "" };
+      byId("sign-in").hidden = false;
+    } else if (!state.stream) {
+      state.connected = false;
+    }
+  }
+  drawStanding(state);
+}
+
+async function keepListing() {
+  await listPanels();
+  setTimeout(keepListing, state.connected ? 10_000 : 2000);
+}
+
+// A fragment never reaches a server or its logs, and is taken out of the address bar at once.
+if (location.hash.startsWith("#token=")) {
+  token.set(decodeURIComponent(location.hash.slice("#token=".length)));
+  history.replaceState(null, "", location.pathname + location.search);
+}
+byId("sign-in").onsubmit = (event) => {
+  event.preventDefault();
+  token.set(byId("token").value.trim());
+  listPanels();
+};
+for (const name of ["panel", "portfolio", "horizon"]) {
+  byId(name).onchange = (event) => choose(name, event.target.value);
+}
+new ResizeObserver(() => requestAnimationFrame(draw)).observe(byId("fan-card"));
+setInterval(() => drawStanding(state), 500);
+keepListing();

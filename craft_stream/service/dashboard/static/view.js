@@ -1,0 +1,42 @@
+// What is on the screen: one forecast, seen through the chosen symbol, portfolio and horizon.
+
+import { mover } from "./format.js";
+
+const REGIME_COLOURS = [
+  "#5a8fd0", "#8593a6", "#d9a05b", "#4cc2a8", "#b48cf0", "#e87ea8", "#b5c95a", "#d9c9a8",
+];
+
+export const regimeColour = (label) => REGIME_COLOURS[label % REGIME_COLOURS.length];
+
+export function nearest(values, wanted) {
+  const distances = values.map((value) => Math.abs(value - wanted));
+  return distances.indexOf(Math.min(...distances));
+}
+
+/** A choice that the forecast does not offer falls back to its first. */
+export function makeView({ forecast, rows, extras, choice, status }) {
+  const among = (values, chosen) => (values.includes(chosen) ? chosen : values[0]);
+  const symbol = among(forecast.symbols, choice.symbol);
+  const portfolio = among(Object.keys(forecast.portfolios), choice.portfolio);
+  const horizon = among(forecast.horizons, Number(choice.horizon));
+  const risk = { horizons: forecast.horizons, ...forecast.portfolios[portfolio] };
+  const riskLevel = Object.keys(risk.var).sort((a, b) => b - a)[0];
+  const isShare = forecast.returns.kind === "simple";
+  const riskIsShare = isShare && !risk.quantities;
+  const step = forecast.horizons.indexOf(horizon);
+  const widths = forecast.returns.quantiles[step].map((q) => q.at(-1) - q[0]).sort((a, b) => a - b);
+  return {
+    forecast, rows, extras, symbol, portfolio, horizon, step, risk, riskLevel, riskIsShare,
+    bar: status?.bar,
+    column: forecast.symbols.indexOf(symbol),
+    move: mover(isShare, widths[widths.length >> 1] / 4),
+    loss: mover(riskIsShare, risk.var[riskLevel][0]),
+  };
+}
+
+/** The chosen portfolio's realised P&L and stated VaR in a row of history, or null. */
+export function outcome(view, row) {
+  const scored = row.outcomes?.[view.portfolio];
+  const limit = scored?.var[view.riskLevel];
+  return limit === undefined ? null : { pnl: scored.pnl, limit, breached: -scored.pnl > limit };
+}
