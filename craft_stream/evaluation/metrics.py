@@ -1,6 +1,6 @@
 """Averages, intervals and tests of scoresheets, as rows of plain values."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,6 @@ Row = dict[str, Any]
 PINBALL_LEVELS = (0.05, 0.1, 0.5, 0.9, 0.95)
 TAIL_LEVELS = (0.01, 0.025, 0.05, 0.95, 0.975, 0.99)
 CENTRAL_INTERVALS = {50: (0.25, 0.75), 90: (0.05, 0.95), 98: (0.01, 0.99)}
-MARGINAL_LOSSES = ("tail_pinball", "crps", "pinball")
 JOINT_LOSSES = ("energy", "variogram", "tail_brier")
 
 
@@ -115,6 +114,20 @@ class Record:
                 uniform = _uniformity(self.sheet.pit[self.plan.independent[h], h, column])
                 yield {"horizon": horizon, "symbol": symbol, **row, "pit_p": uniform}
 
+    def origin_rows(self, times: Sequence[str]) -> Iterator[Row]:
+        columns = self.losses | {
+            "coverage_90": self.pooled(self.covered(90)),
+            "width_90": self.pooled(self.width_90),
+            "portfolio_loss": self.portfolio_losses,
+        }
+        for i, level in enumerate(RISK_LEVELS):
+            columns[f"var_{level}"] = self.sheet.var[..., i]
+            columns[f"es_{level}"] = self.sheet.es[..., i]
+        table = np.stack(list(columns.values()), axis=-1).tolist()
+        for time, by_horizon in zip(times, table, strict=True):
+            for horizon, values in zip(self.plan.horizons, by_horizon, strict=True):
+                yield {"time": time, "horizon": horizon} | dict(zip(columns, values, strict=True))
+
     def risk_rows(self) -> Iterator[Row]:
         for h, horizon in enumerate(self.plan.horizons):
             lags, apart = self.plan.lags[h], self.plan.independent[h]
@@ -129,7 +142,9 @@ class Record:
                     "mean_es": float(es.mean()),
                     "breaches": int(breaches.sum()),
                     **_with_limits("breach_rate", interval),
-                    "loss_over_es": significance.quotient(losses @ breaches, es @ breaches),
+                    "loss_over_es": significance.quotient(
+                        losses[breaches].sum(), es[breaches].sum()
+                    ),
                     "es_p": significance.shortfall_test(losses, var, es, rate, lags),
                     "independent_origins": len(apart),
                     "independent_breaches": int(breaches[apart].sum()),

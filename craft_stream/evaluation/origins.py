@@ -1,7 +1,6 @@
 """From a history and the settings to the origins that can fairly be scored."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +9,15 @@ from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
 from craft_stream.evaluation.panel import Panel
 from craft_stream.evaluation.plan import Plan
+from craft_stream.evaluation.progress import SILENT, Stages
 from craft_stream.evaluation.settings import OriginSettings
 from craft_stream.files.history import History
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
+from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 
 FEWEST_ORIGINS = 5
-FEWEST_ANALOGS = 20
 LONGEST_HOLIDAY = 10
 """A symbol with no price in more of the last bars than this has ended."""
 MOST_SCORED_CELLS = 5_000_000
@@ -49,23 +49,22 @@ def spread(rows: Ints, count: int) -> Ints:
 
 
 def prepare_study(
-    history: History,
-    model: ModelSettings,
-    settings: OriginSettings,
-    on_read: Callable[[float], None] = lambda share: None,
+    history: History, model: ModelSettings, settings: OriginSettings, stages: Stages = SILENT
 ) -> Study:
     newest: deque[Bar] = deque(maxlen=settings.last_bars or None)
-    n_read = 0
+    n_read, shown, advance = 0, 0.0, stages.start("Reading", 1.0, logged=False)
     for n_read, bar in enumerate(history.bars(), 1):
         newest.append(bar)
         if n_read % 256 == 0:
-            on_read(history.progress)
+            advance(history.progress - shown)
+            shown = history.progress
+    advance(1.0)
     bars, notes = list(newest), list(history.warnings)
     if n_read > len(bars):
         notes.append(f"Used the last {len(bars):,} of {n_read:,} bars; --last-bars 0 uses all.")
     panel = Panel.from_bars(bars, history.symbols, model.returns, history.timed)
     horizons = scored_horizons(model)
-    eligible = _eligible(panel, model, horizons[-1], settings.skip_bars, notes)
+    eligible = _eligible(bars, panel, model, settings.skip_bars, notes)
     plan = Plan(panel, model, spread(eligible, settings.origins), horizons)
     if (cells := len(plan.origins) * len(horizons) * len(panel.symbols)) > MOST_SCORED_CELLS:
         raise InputError(
@@ -82,15 +81,14 @@ def prepare_study(
     return Study(plan, bars, len(eligible), notes)
 
 
-def _shared_span(panel: Panel, notes: list[str]) -> tuple[int, int]:
-    """The rows from the last symbol's start until the first symbol's end."""
-    n_bars = len(panel.times)
+def _shared_span(panel: Panel) -> tuple[int, list[str]]:
+    """How many bars pass before a symbol ends, and notes on those that start late or end early."""
+    end, notes = len(panel.times), []
     if not (priced := panel.observed.any(axis=0)).all():
         unpriced = panel.symbols[priced.argmin()]
         raise InputError(f"{unpriced} has no price in the bars used; leave it out with --symbols")
     starts, silences = panel.observed.argmax(axis=0), panel.observed[::-1].argmax(axis=0)
-    start, end = int(starts.max()), n_bars
-    if start:
+    if start := int(starts.max()):
         notes.append(
             f"{panel.symbols[starts.argmax()]} starts at "
             f"{format_time(int(panel.times[start]), panel.timed)}, so the warm-up counts from "
@@ -103,29 +101,34 @@ def _shared_span(panel: Panel, notes: list[str]) -> tuple[int, int]:
             f"{format_time(int(panel.times[end - 1]), panel.timed)}, so scoring stops there; "
             "--symbols can leave it out."
         )
-    return start, end
+    return end, notes
 
 
-def _eligible(panel: Panel, model: ModelSettings, reach: int, skip: int, notes: list[str]) -> Ints:
-    n_notes = len(notes)
-    start, end = _shared_span(panel, notes)
-    first = max(skip, start + model.warmup - 1, start + 2 * model.window + FEWEST_ANALOGS - 1)
-    needed = first + reach + FEWEST_ORIGINS
-    profiled = panel.unbroken(model.window, model.window)
-    first = (
-        max(first, profiled[FEWEST_ANALOGS - 1] + model.window)
-        if len(profiled) >= FEWEST_ANALOGS
-        else end
-    )
+def _first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
+    """The row at which the engine has warmed up, or would have if the bars went on."""
+    engine = Engine(panel.symbols, model, timed=panel.timed)
+    for row, bar in enumerate(bars):
+        if engine.step(bar):
+            return row
+    return len(bars) - 1 + engine.bars_until_forecast
+
+
+def _eligible(
+    bars: list[Bar], panel: Panel, model: ModelSettings, skip: int, notes: list[str]
+) -> Ints:
+    end, span_notes = _shared_span(panel)
+    notes += span_notes
+    warm, reach = _first_forecast(bars, panel, model), scored_horizons(model)[-1]
+    first = max(skip, warm)
     rows = panel.unbroken(model.window, reach)
     rows = rows[(first <= rows) & (rows < end - reach)]
     if lost := max(end - reach - first, 0) - len(rows):
         notes.append(f"Left out {lost:,} origins next to gaps in the input.")
     if len(rows) < FEWEST_ORIGINS:
-        lever = "--skip-bars" if skip == needed - reach - FEWEST_ORIGINS else "--warmup"
         problem = (
-            f"too little history: {end:,} bars, and these settings need {needed:,} without a gap. "
-            f"Give more history, or lower {lever}."
+            f"too little history: {end:,} bars, and these settings need "
+            f"{first + reach + lost + FEWEST_ORIGINS:,}. "
+            f"Give more, or lower {'--skip-bars' if skip > warm else '--warmup'}."
         )
-        raise InputError(" ".join([problem, *notes[n_notes:]]))
+        raise InputError(" ".join([problem, *span_notes]))
     return rows

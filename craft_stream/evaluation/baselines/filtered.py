@@ -31,7 +31,7 @@ def garch_parameters(steps: Floats) -> Floats:
     from arch import arch_model
 
     for distribution in ("t", "normal"):
-        model = arch_model(steps, mean="Zero", p=1, o=1, q=1, dist=distribution, rescale=False)
+        model = arch_model(steps, mean="zero", p=1, o=1, q=1, dist=distribution, rescale=False)
         with warnings.catch_warnings(action="ignore"):
             fit = model.fit(disp="off", show_warning=False)
         if fit.convergence_flag == 0 and np.isfinite(fit.loglikelihood):

@@ -1,0 +1,58 @@
+"""``craft-stream backtest``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from craft_stream.cli.options import with_settings
+from craft_stream.cli.replay import Files
+from craft_stream.evaluation.outputs import check_output, writing
+from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
+from craft_stream.files.settings import ReadSettings
+from craft_stream.model.settings import ModelSettings
+
+
+@with_settings
+def backtest(
+    files: Files,
+    origins: OriginSettings,
+    rivals: BacktestSettings,
+    workers: WorkerSettings,
+    reading: ReadSettings,
+    model: ModelSettings,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a self-contained HTML report.")
+    ] = None,
+    csv_dir: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write the paper's six CSV files here.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")] = False,
+) -> None:
+    """Score the forecasts against baselines on history.
+
+    Without --horizons, it scores 1, 5 and the window.
+    """
+    if report:
+        check_output("--report", report, files)
+    if csv_dir:
+        check_output("--csv-dir", csv_dir, files, is_folder=True)
+
+    import orjson
+    from rich.console import Console
+
+    from craft_stream.evaluation.backtest import backtest_history
+    from craft_stream.files.history import open_history
+
+    history = open_history(files, reading, model.returns)
+    result = backtest_history(history, model, origins, rivals, workers, progress=True)
+    if as_json:
+        sys.stdout.buffer.write(orjson.dumps(result.to_dict(), option=orjson.OPT_APPEND_NEWLINE))
+    else:
+        Console().print(result)
+    for path, write in ((report, result.write_report), (csv_dir, result.write_csv)):
+        if path:
+            with writing(path):
+                write(path)
+            print(f"Wrote {path}", file=sys.stderr)

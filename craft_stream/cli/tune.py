@@ -1,0 +1,54 @@
+"""``craft-stream tune``."""
+
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from craft_stream.cli.options import with_settings
+from craft_stream.cli.replay import Files
+from craft_stream.errors import InputError
+from craft_stream.evaluation.outputs import check_output
+from craft_stream.evaluation.settings import OriginSettings, TuneSettings, WorkerSettings
+from craft_stream.files.settings import ReadSettings
+from craft_stream.model.settings import ModelSettings
+
+
+@with_settings
+def tune(
+    files: Files,
+    tuning: TuneSettings,
+    origins: OriginSettings,
+    workers: WorkerSettings,
+    reading: ReadSettings,
+    model: ModelSettings,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to write the settings, for --config.")
+    ] = Path("tuned.toml"),
+) -> None:
+    """Search for better settings on history.
+
+    After an interrupt, the same command resumes.
+    """
+    if not find_spec("optuna"):
+        raise InputError("tune needs Optuna: install craft-stream's [tune] extra")
+    check_output("--out", out, files)
+
+    from rich.console import Console
+
+    from craft_stream.evaluation.progress import show_stages
+    from craft_stream.evaluation.tuning.tune import tune_history
+    from craft_stream.evaluation.workers import open_workers
+    from craft_stream.files.history import open_history
+
+    history = open_history(files, reading, model.returns)
+    try:
+        with show_stages(True) as stages, open_workers(workers) as executor:
+            tuned = tune_history(history, model, origins, tuning, out, executor, stages)
+    except KeyboardInterrupt:
+        print("Stopped before the end. The same command resumes it.", file=sys.stderr)
+        raise typer.Exit(130) from None
+    Console().print(tuned)
+    print(f"Wrote {out}", file=sys.stderr)

@@ -1,0 +1,83 @@
+"""The numbers behind the report's charts."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from craft_stream.arrays import Floats
+from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
+from craft_stream.evaluation.findings import Findings
+from craft_stream.evaluation.origins import spread
+
+MOST_POINTS = 1500
+"""Origins drawn in a line. Breaches, histograms and running sums still count every origin."""
+MOST_FANS = 40
+PIT_BINS = 20
+FAN_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+CHARTED_LOSSES = {"tail_pinball": "Tail pinball", "crps": "CRPS", "energy": "Energy"}
+
+
+def _compact(values: ArrayLike) -> Any:
+    return np.ascontiguousarray(values, dtype=np.float32)
+
+
+def _pit_histogram(pit: Floats) -> Any:
+    return _compact(np.histogram(pit, PIT_BINS, (0, 1))[0] * PIT_BINS / pit.size)
+
+
+def _at_horizon(findings: Findings, h: int, drawn: Any, times: Any) -> dict[str, Any]:
+    plan, ours = findings.plan, findings.records[CRAFT]
+    breached = ours.breaches(0.99)[:, h]
+    gains: dict[str, Any] = {}
+    for loss, title in CHARTED_LOSSES.items():
+        gains[title] = {}
+        for name in findings.rivals:
+            theirs = findings.records[name].losses[loss][:, h]
+            saved = np.cumsum(theirs - ours.losses[loss][:, h]) / (theirs.sum() or 1)
+            gains[title][TITLES[name]] = _compact(saved[drawn])
+    return {
+        "fans": [
+            {
+                "quantiles": [_compact(ours.sheet.quantile(p)[drawn, h, s]) for p in FAN_LEVELS],
+                "outcomes": _compact(plan.outcomes[drawn, h, s]),
+            }
+            for s in range(min(len(plan.panel.symbols), MOST_FANS))
+        ],
+        "pit": {
+            TITLES[name]: _pit_histogram(record.sheet.pit[:, h, plan.moving])
+            for name, record in findings.records.items()
+        },
+        "profits": _compact(-ours.portfolio_losses[drawn, h]),
+        "limit": _compact(-ours.sheet.var[drawn, h, -1]),
+        "breachTimes": times[breached].tolist(),
+        "breachProfits": _compact(-ours.portfolio_losses[breached, h]),
+        "breachCounts": {
+            TITLES[name]: np.cumsum(record.breaches(0.99)[:, h])[drawn]
+            for name, record in findings.records.items()
+        },
+        "gains": gains,
+    }
+
+
+def chart_series(findings: Findings) -> dict[str, Any]:
+    plan, n_origins = findings.plan, len(findings.times)
+    drawn = np.union1d(spread(np.arange(n_origins), MOST_POINTS), [n_origins - 1])
+    times = np.array(findings.times) if plan.panel.timed else plan.panel.times[plan.origins]
+    labels = [findings.support[i]["labels"] for i in drawn]
+    return {
+        "timed": plan.panel.timed,
+        "percent": plan.panel.returns == "simple",
+        "times": times[drawn].tolist(),
+        "expectedBreaches": _compact((drawn + 1) * 0.01),
+        "symbols": plan.panel.symbols[:MOST_FANS],
+        "regimes": [
+            [row[factor] if factor < len(row) else None for row in labels]
+            for factor in range(max(map(len, labels)))
+        ],
+        "effectivePaths": [round(findings.support[i]["effective_paths"]) for i in drawn],
+        "horizons": {
+            str(horizon): _at_horizon(findings, h, drawn, times)
+            for h, horizon in enumerate(plan.horizons)
+        },
+    }

@@ -1,0 +1,1 @@
+"""The rolling-validation search for better settings."""

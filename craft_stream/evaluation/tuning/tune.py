@@ -1,0 +1,155 @@
+"""A search on the earlier origins, then one test of its choice on the final stretch."""
+
+import json
+import logging
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from textwrap import wrap
+
+import numpy as np
+from rich.console import Group
+
+from craft_stream.arrays import Floats
+from craft_stream.errors import InputError
+from craft_stream.evaluation.metrics import across_horizons
+from craft_stream.evaluation.origins import prepare_study, scored_horizons
+from craft_stream.evaluation.outputs import writing
+from craft_stream.evaluation.plan import Plan
+from craft_stream.evaluation.progress import Stages
+from craft_stream.evaluation.settings import OriginSettings, TuneSettings
+from craft_stream.evaluation.significance import SIGNIFICANCE, Comparison, diebold_mariano
+from craft_stream.evaluation.tables import Cell
+from craft_stream.evaluation.terminal import grid, plain
+from craft_stream.evaluation.tuning.folds import roll_candidates
+from craft_stream.evaluation.tuning.journal import Attempt, Journal, fingerprint
+from craft_stream.evaluation.tuning.search import FOLDS, search, with_changes
+from craft_stream.evaluation.tuning.space import longest_window, search_space
+from craft_stream.files.history import History
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import format_time
+from craft_stream.model.settings import ModelSettings
+
+FEWEST_A_SIDE = 20
+HEADING = "# Written by craft-stream tune."
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Tuned:
+    start: ModelSettings
+    best: ModelSettings
+    scope: list[str]
+    verdict: str
+
+    def __rich__(self) -> Group:
+        rows = [
+            [Cell(key), *(Cell(f"{getattr(side, key):.3g}") for side in (self.start, self.best))]
+            for key in search_space(self.start)
+        ]
+        table = grid(["Setting", "Start", "Best"], rows)
+        return Group(*map(plain, self.scope), "", table, "", plain(self.verdict, "bold"))
+
+    def toml(self) -> str:
+        values = self.best.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        comments = [f"# {line}" for line in wrap(self.verdict, 96)]
+        lines = [f"{key} = {json.dumps(value)}" for key, value in values.items()]
+        return "\n".join([HEADING, *comments, *lines, ""])
+
+
+def _split(plan: Plan, holdout: float) -> tuple[Plan, Plan]:
+    """No outcome of a searched origin reaches past the first origin held out."""
+    held = plan.origins[round(len(plan.origins) * (1 - holdout)) :]
+    searched = plan.origins[plan.origins + plan.horizons[-1] <= held[0]] if len(held) else held
+    if min(len(searched), len(held)) < FEWEST_A_SIDE:
+        raise InputError(
+            f"too little history to tune: {len(searched)} origins to search on and {len(held)} to "
+            f"hold out, and each needs {FEWEST_A_SIDE}. Give more history, or raise --origins."
+        )
+    return replace(plan, origins=searched), replace(plan, origins=held)
+
+
+def _confirm(
+    held: Plan,
+    bars: Sequence[Bar],
+    best: ModelSettings,
+    loss: str,
+    executor: Executor,
+    stages: Stages,
+) -> Comparison:
+    advance = stages.start("Testing on the held-out stretch", 2 * FOLDS)
+
+    def goes_on(key: int, fold: int, losses: Floats) -> bool:
+        advance(1)
+        return True
+
+    folds = np.array_split(held.origins, FOLDS)
+    losses = roll_candidates(held, bars, folds, {0: held.model, 1: best}, loss, executor, goes_on)
+    return diebold_mariano(*across_horizons(losses[1], losses[0]), held.lags[-1])
+
+
+def judge(test: Comparison, loss: str, rival: str) -> str:
+    ratio = test.ratio
+    figures = (
+        f"On the held-out stretch their {loss.replace('_', ' ')} loss is {ratio.value:.3f} times "
+        f"as large (95% interval {ratio.low:.3f}–{ratio.high:.3f}, p = {test.p:.2g})."
+    )
+    if not test.p < SIGNIFICANCE:
+        finding, advice = "not significantly better than", f" Keep {rival}."
+    elif test.improvement < 0:
+        finding, advice = "significantly worse than", f" Keep {rival}."
+    else:
+        finding, advice = "significantly better than", ""
+    return f"The tuned settings are {finding} {rival}. {figures}{advice}"
+
+
+def _scope(searched: Plan, held: Plan, attempts: list[Attempt], best: Attempt) -> list[str]:
+    panel, pruned = held.panel, sum(not attempt.finished for attempt in attempts)
+    since = format_time(int(panel.times[held.origins[0]]), panel.timed)
+    ratio = np.exp(best.scores[-1] - attempts[0].scores[-1])
+    return [
+        f"Tried {len(attempts)} settings ({pruned} dropped early) on {len(searched.origins):,} "
+        f"origins, and held out the {len(held.origins):,} from {since} on.",
+        f"The best had {ratio:.3f} times the starting loss in the search, which flatters it.",
+    ]
+
+
+def tune_history(
+    history: History,
+    start: ModelSettings,
+    origins: OriginSettings,
+    tuning: TuneSettings,
+    out: Path,
+    executor: Executor,
+    stages: Stages,
+) -> Tuned:
+    if out.is_file() and out.stat().st_size and not out.read_bytes().startswith(HEADING.encode()):
+        raise InputError(f"--out: {out} was not written by tune, so it is left alone; name another")
+    # The longest window is the last to warm up and the first to touch a gap.
+    widest = {"window": longest_window(start), "horizons": scored_horizons(start)}
+    study = prepare_study(history, start.model_copy(update=widest), origins, stages)
+    plan = replace(study.plan, model=start)
+    searched, held = _split(plan, tuning.holdout)
+    journal = Journal(out.with_name(out.name + ".trials.json"), fingerprint(plan, tuning))
+    if journal.attempts:
+        log.info("Resuming after %d trials from %s", len(journal.attempts), journal.path)
+    search(searched, study.bars, tuning, journal, executor, stages.start("Trials", tuning.trials))
+
+    attempts = journal.attempts
+    chosen = min((each for each in attempts if each.finished), key=lambda each: each.scores[-1])
+    best = with_changes(start, chosen.settings)
+    preset = ModelSettings.parse({"preset": start.preset})
+    is_default = all(getattr(start, key) == getattr(preset, key) for key in chosen.settings)
+    rival = "the defaults" if is_default else "the starting settings"
+    if chosen is attempts[0]:
+        verdict = f"No trial was better than {rival}, so the file holds those."
+    else:
+        test = _confirm(held, study.bars, best, tuning.objective, executor, stages)
+        verdict = judge(test, tuning.objective, rival)
+    tuned = Tuned(start, best, _scope(searched, held, attempts, chosen) + study.notes, verdict)
+    with writing(out):
+        out.write_text(tuned.toml(), encoding="utf-8")
+        journal.path.unlink()
+    return tuned
