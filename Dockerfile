@@ -1,0 +1,19 @@
+FROM python:3.11-slim
+
+ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/home/craft/.numba
+
+COPY . /src
+RUN pip install --no-cache-dir "/src[calendars]" \
+    && rm -r /src \
+    && useradd --create-home --uid 10001 craft
+
+USER 10001
+WORKDIR /home/craft
+
+# Compile the kernels now, so that a container starts in seconds.
+RUN python -c "from craft_stream.model.engine import warm_kernels; warm_kernels()" \
+    && python -c "from craft_stream.market.builder import warm_builder; warm_builder()"
+
+EXPOSE 8765
+ENTRYPOINT ["craft-stream"]
+CMD ["--help"]

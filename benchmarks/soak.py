@@ -1,0 +1,69 @@
+"""Run a million bars through a worker: memory must stay flat, and the online SVD right.
+
+python benchmarks/soak.py [--bars 1000000]
+"""
+
+import argparse
+import asyncio
+import time
+from itertools import islice
+
+from standard_panel import FULL_LIBRARY_BARS, MEGABYTE, endless_bars, standard_spec
+
+# isort: split
+import numpy as np
+import psutil
+from scipy.linalg import subspace_angles
+
+from craft_stream.model.engine import Engine
+from craft_stream.service.panel import Panel
+from craft_stream.service.worker import Worker
+from craft_stream.store.connection import connect
+from craft_stream.store.settings import StoreSettings
+
+SAMPLES = 10
+MOST_GROWTH = 1.1
+MOST_DEGREES = 1e-4
+
+
+def svd_error(engine: Engine) -> float:
+    """Degrees between the basis that a refit would take now and the window's batch SVD."""
+    library = engine._estimator.library
+    rows = np.vstack([library.backward.rows, *(origin.backward for origin in library.waiting)])
+    standardised = (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
+    online = library.backward_svd.copy().converge().loadings
+    batch = np.linalg.svd(standardised, full_matrices=False)[2][: online.shape[1]].T
+    return float(np.degrees(subspace_angles(online, batch).max()))
+
+
+async def soak(total: int) -> None:
+    memory: list[tuple[float, float]] = []
+
+    async def drive(panel: Panel) -> None:
+        bars = endless_bars()
+        print(f"{'bars':>10} {'ms a bar':>9} {'process MB':>11} {'Redis MB':>9}")
+        for count in [FULL_LIBRARY_BARS] + [total // SAMPLES] * SAMPLES:
+            started = time.perf_counter()
+            for bar in islice(bars, count):
+                await panel.process(bar)
+            await panel.committer.flush()
+            each = 1000 * (time.perf_counter() - started) / count
+            ours = psutil.Process().memory_info().rss / MEGABYTE
+            theirs = (await client.info("memory"))["used_memory"] / MEGABYTE
+            memory.append((ours, theirs))
+            print(f"{panel.ledger.position.bars:10,} {each:9.2f} {ours:11.1f} {theirs:9.1f}")
+        degrees = svd_error(panel.ledger.engine)
+        print(f"The online SVD is {degrees:.1e} degrees from the batch one.")
+        assert degrees < MOST_DEGREES
+
+    async with connect(StoreSettings(), temporary=True) as client, Worker(client) as worker:
+        await worker.run(standard_spec("soak"), drive)
+    growth = np.median(memory[-3:], axis=0) / np.median(memory[1:4], axis=0)
+    print(f"Memory at the end over the start: process {growth[0]:.3f}, Redis {growth[1]:.3f}.")
+    assert (growth < MOST_GROWTH).all()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--bars", type=int, default=1_000_000)
+    asyncio.run(soak(parser.parse_args().bars))

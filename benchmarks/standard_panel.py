@@ -1,0 +1,34 @@
+"""The standard job as a live panel: 10 simulated symbols under the default settings."""
+
+import os
+from collections.abc import Iterator
+from itertools import count
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import SECOND
+from craft_stream.model.settings import ModelSettings
+from craft_stream.service.panel import PanelSpec
+
+SYMBOLS = tuple(f"S{number}" for number in range(10))
+FULL_LIBRARY_BARS = 2600
+MEGABYTE = 1e6
+
+
+def standard_spec(name: str) -> PanelSpec:
+    return PanelSpec(name, SYMBOLS, ModelSettings(), "simulation", SECOND)
+
+
+def endless_bars(first: int = 0) -> Iterator[Bar]:
+    """Two fat-tailed factors and a wandering volatility. Prices revert, so they stay finite."""
+    chance = np.random.default_rng(first)
+    loadings = np.column_stack([np.ones(len(SYMBOLS)), np.linspace(-1, 1, len(SYMBOLS))])
+    level, log_volatility = np.zeros(len(SYMBOLS)), 0.0
+    for number in count(first):
+        log_volatility = 0.98 * log_volatility + 0.1 * chance.normal()
+        shocks = loadings @ chance.standard_t(5, 2) + chance.normal(size=len(SYMBOLS))
+        level = 0.9999 * level + 0.001 * np.exp(log_volatility) * shocks
+        yield Bar((1_700_000_000 + number) * SECOND, 100 * np.exp(level))
