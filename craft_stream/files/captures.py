@@ -1,13 +1,15 @@
 """What was saved from a live feed: raw frames, and the recordings of ``run --record``."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, islice
 
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.chunks import chunks_of
+from craft_stream.files.chunks import MEASURES, chunks_of
 from craft_stream.files.findings import Description, Findings
+from craft_stream.files.limits import MIB
 from craft_stream.files.naming import NOT_WANTED, Symbols
 from craft_stream.files.sources import Source
 from craft_stream.files.spool import TICK, Records
@@ -16,9 +18,11 @@ from craft_stream.market.bars import Bar
 from craft_stream.market.recording import Recording
 from craft_stream.market.ticks import CANCEL, Ticks
 
+_LINES_TO_DETECT = 1000
+
 
 def _lines(source: Source) -> Iterator[bytes]:
-    runs = Text(source, None).runs()
+    runs = Text(source, None).runs(MIB // 4)
     return chain.from_iterable(run.split(b"\n")[:-1] for _, run in runs)
 
 
@@ -36,6 +40,23 @@ def _in_arrival_order(records: Records) -> Records:
     cancels = records["kind"] == CANCEL
     records["time"][cancels] = np.maximum.accumulate(records["time"])[cancels]
     return records
+
+
+def detect_format(source: Source) -> str | None:
+    """The one feed whose parser finds trades in the file's first lines, if it is JSON."""
+    if not source.start().lstrip(b"\xef\xbb\xbf \r\n").startswith((b"{", b"[")):
+        return None
+    from craft_stream.market.frames import FrameReader, feed_names
+
+    try:
+        lines = list(islice(_lines(source), _LINES_TO_DETECT))
+    except InputError:
+        return None  # One JSON document may be longer than a line is allowed to be.
+    found = []
+    for name in feed_names():
+        with suppress(InputError):
+            found += [name] * any(FrameReader(name).read(lines))
+    return found[0] if len(found) == 1 else None
 
 
 def frame_symbols(format: str, wanted: Sequence[str]) -> Symbols:
@@ -101,9 +122,9 @@ class Recordings:
                     continue
                 # Nothing says what happened between two recordings.
                 lost = not description.rows and bar.time - (last or bar.time) > self.bar_size
-                measures = (bar.volume, bar.high, bar.low, bar.variance)
-                picked = [None if values is None else values[columns] for values in measures]
-                yield Bar(bar.time, bar.close[columns], *picked, after_gap=bar.after_gap or lost)  # type: ignore[misc]
+                measures = {name: getattr(bar, name) for name in MEASURES}
+                picked = {name: own[columns] for name, own in measures.items() if own is not None}
+                yield Bar(bar.time, **picked, after_gap=bar.after_gap or lost)
                 last, description.rows = bar.time, description.rows + 1
             self._findings.ticks += recording.ticks
 

@@ -185,8 +185,8 @@ def _split_numbers(cells: Any, decimal_comma: bool) -> tuple[Ints, Floats, Bools
         fractions, wholes = np.modf(np.where(valid, cells, 0))
         return wholes.astype(np.int64), fractions, valid
     parts = [_split_number(str(cell), decimal_comma) for cell in cells]
-    whole, fraction, valid = zip(*parts, strict=True) if parts else ((), (), ())
-    return np.array(whole, np.int64), np.array(fraction), np.array(valid, bool)
+    table = np.array(parts, [("whole", "i8"), ("fraction", "f8"), ("valid", "?")])
+    return table["whole"], table["fraction"], table["valid"]
 
 
 def _split_number(text: str, decimal_comma: bool) -> tuple[int, float, bool]:

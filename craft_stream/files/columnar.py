@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from craft_stream.errors import InputError
 from craft_stream.files.arrow import cells_of, plain_cells
-from craft_stream.files.sources import Source
+from craft_stream.files.sources import Source, one_line
 from craft_stream.files.tables import (
     CELLS_A_BLOCK,
     HEAD_ROWS,
@@ -59,7 +59,7 @@ class _ArrowTable(Table):
         try:
             yield
         except (pa.ArrowException, UnicodeDecodeError) as error:
-            raise InputError(f"{self.name}: cannot be read: {error}") from None
+            raise InputError(f"{self.name}: cannot be read: {one_line(error)}") from None
 
 
 def _texts(batch: Any, position: int) -> list[str]:

@@ -11,11 +11,12 @@ import numpy as np
 from craft_stream.files.cells import Kind, kind_of
 from craft_stream.files.limits import MAX_LINE_BYTES, MIB
 from craft_stream.files.tables import Block, Request, Row, Table, block_of, take_head
-from craft_stream.files.text import Text
+from craft_stream.files.text import Text, is_comment
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
 _LINES_IN_A_CELL = 20
+_HEAD_BYTES = MIB // 16
 _BULK_FROM = 8 * MIB
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
@@ -27,7 +28,7 @@ class DelimitedTable(Table):
     def __init__(self, text: Text) -> None:
         self.name = text.source.name
         self._text = text
-        lines = [line.decode() for _, line in islice(text.lines(), 200)]
+        lines = [line.decode() for _, line in islice(text.lines(_HEAD_BYTES), 200)]
         self.delimiter = _find_delimiter(lines)
         counts = [line.count(self.delimiter) for line in lines]
         self._usual_delimiters = statistics.median_low(counts or [0])
@@ -36,12 +37,12 @@ class DelimitedTable(Table):
         return f"text separated by {_DELIMITERS[self.delimiter]}"
 
     def head(self) -> list[Row]:
-        runs = self._text.runs(MIB // 16)
+        runs = self._text.runs(_HEAD_BYTES)
         return take_head(self, (row for first, run in runs for row in self._rows(first, run)))
 
     def blocks(self, request: Request) -> Iterator[Block]:
         seen = 0
-        for first, run in self._text.runs():
+        for first, run in self._text.runs(MIB if request.in_bulk else MIB // 4):
             seen += len(run)
             if (above := request.first_line - first) > 0:
                 first, run = first + above, run.split(b"\n", above)[-1]
@@ -75,7 +76,7 @@ class DelimitedTable(Table):
         delimiter, filler = self.delimiter, self.delimiter + ' \t"\xa0\0\x1a'
         rows, joined_until = [], 0
         for position, line in enumerate(lines):
-            if position < joined_until or not line.strip(filler) or _is_comment(line):
+            if position < joined_until or not line.strip(filler) or is_comment(line):
                 continue
             if line.count('"') % 2:
                 joined_until = self._record_end(lines, position)
@@ -95,11 +96,6 @@ class DelimitedTable(Table):
         return start + 1
 
 
-def _is_comment(line: str) -> bool:
-    # "#Date,Close" and "#RIC,Price" are headers, and "#N/A,1.5" is a row.
-    return line.startswith(("# ", "##", "```")) and line[2:6].lower() not in ("date", "time")
-
-
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
         return line.split() if delimiter == " " else line.split(delimiter)
@@ -107,7 +103,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    if lines and (declared := _DECLARED.match(lines[0])):
+    if not lines:
+        return ","
+    if declared := _DECLARED.match(lines[0]):
         return declared[1]
     # The top may be a title, and the bottom a footer.
     middle = lines[len(lines) // 2 :][:10]

@@ -26,6 +26,8 @@ def find_header(sample: Sample) -> Header | None:
     written = [_aligned(row, sample) for row in sample.above]
     rows = [row + [""] * (sample.width - len(row)) for row in written]
     naming = [at for at, row in enumerate(rows) if any(row[column] for column in numeric)]
+    if all(_is_title(rows[at], numeric) for at in naming):
+        naming = []
     if sample.table.header_rows == 1 or (rows and not numeric):
         naming = [len(rows) - 1]
     if not naming:
@@ -59,10 +61,18 @@ def find_header(sample: Sample) -> Header | None:
                 names[column] = known[0] if labels_row else names[column]
     header = Header(names[: max(len(written[main]), _filled_width(names))], rows=written)
     if with_fields:
-        others = sorted((at for at in naming if at != main), key=lambda at: abs(at - main))
+        others = sorted(
+            (at for at in range(len(rows)) if at != main), key=lambda at: abs(at - main)
+        )
         header.symbols = _symbols_row([rows[at] for at in others], names, sample)
     _refuse_transposed(header, sample)
     return header
+
+
+def _is_title(row: list[str], numeric: list[int]) -> bool:
+    filled = sum(bool(row[column]) for column in numeric)
+    is_sparse = filled < len(numeric) / 2 or (len(row) > 1 and not any(row[1:]))
+    return is_sparse and not any(role_of(cell) in PRICE_ROLES for cell in row)
 
 
 def name_columns(header: Header, sample: Sample) -> Header:

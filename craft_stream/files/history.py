@@ -10,7 +10,7 @@ import numpy as np
 
 from craft_stream.errors import InputError
 from craft_stream.files import opening
-from craft_stream.files.chunks import rows_a_chunk
+from craft_stream.files.chunks import MEASURES, rows_a_chunk
 from craft_stream.files.findings import Findings
 from craft_stream.files.limits import MAX_BARS
 from craft_stream.files.loading import Loader, Panel, Progress
@@ -20,7 +20,7 @@ from craft_stream.files.spool import Records, Scratch
 from craft_stream.files.survey import Survey
 from craft_stream.market.bars import Bar
 
-_EXTRAS = ("volume", "high", "low", "variance")
+_ZONE_HINT = "; check --calendar and --timezone"
 
 
 class History:
@@ -52,8 +52,18 @@ class History:
             counted = ", ".join(f"{number:,} {cause}" for cause, number in self.counters.items())
             raise InputError(f"the input makes no bars ({counted})" + _ZONE_HINT * bool(shut))
         self.warnings = [*findings.warnings, *self.survey.warnings()]
+        if self.counters.get("bad_print", 0) > max(findings.ticks / 20, 10):
+            self.warnings.append(
+                "many ticks were dropped as bad prints; if symbols are mixed up, see --columns, "
+                "and if the prices really leap so, see --bad-print"
+            )
         if shut > (findings.ticks or len(self) + shut) / 2:
             self.warnings.append(f"most of the input is outside trading hours{_ZONE_HINT}")
+
+    @property
+    def ticks(self) -> int:
+        """Trades and quotes read; 0 for files of bars."""
+        return self.findings.ticks
 
     def __len__(self) -> int:
         return self.survey.n_bars
@@ -74,7 +84,7 @@ class History:
         done = 0
         for chunk in self.chunks():
             closes = np.ascontiguousarray(chunk["close"])
-            present = [name for name in _EXTRAS if name in self.survey.measures]
+            present = [name for name in MEASURES[1:] if name in self.survey.measures]
             extras = {name: np.ascontiguousarray(chunk[name]) for name in present}
             gaps = chunk["after_gap"].tolist()
             for row, time in enumerate(chunk["time"].tolist()):
@@ -82,9 +92,6 @@ class History:
                 self.progress = done / len(self)
                 own = {name: values[row] for name, values in extras.items()}
                 yield Bar(time, closes[row], after_gap=bool(gaps[row]), **own)
-
-
-_ZONE_HINT = "; check --calendar and --timezone"
 
 
 def load_history(

@@ -10,9 +10,7 @@ from craft_stream.errors import InputError
 from craft_stream.files.cells import Kind, kind_of
 from craft_stream.files.limits import MAX_COLUMNS, MAX_JSON_DOCUMENT_BYTES, MIB
 from craft_stream.files.tables import Row, RowTable, plain_cell
-from craft_stream.files.text import Text
-
-_FRAME_KEYS = {"stream", "channel", "product_id", "method", "e", "S", "trade_id"}
+from craft_stream.files.text import Text, is_comment
 
 
 class JsonTable(RowTable):
@@ -36,10 +34,6 @@ class JsonTable(RowTable):
     def describe(self) -> str:
         return "JSON Lines" if self._document is None else "JSON"
 
-    @property
-    def resembles_frames(self) -> bool:
-        return self._document is None and (not self._keys or bool(_FRAME_KEYS & set(self._keys)))
-
     def rows(self) -> Iterator[Row]:
         if self._keys:
             yield Row(0, list(self._keys))
@@ -48,7 +42,11 @@ class JsonTable(RowTable):
             yield Row(line, [plain_cell(value) for value in values])
 
     def _records(self) -> Iterator[tuple[int, Any]]:
-        lines = ((number, _loads(line)) for number, line in self._text.lines())
+        lines = (
+            (number, _loads(line))
+            for number, line in self._text.lines()
+            if line.startswith(b"{") or not is_comment(line.decode())
+        )
         for number, record in lines if self._document is None else enumerate(self._document, 1):
             if isinstance(record, dict):
                 yield number, _flattened(record)
@@ -81,8 +79,8 @@ def _document_records(text: Text) -> list[Any] | None:
     """The records, if the file is one JSON value and not one a line."""
     chunks = text.recoded()
     data = bytearray(next(chunks, b"").removeprefix(b"\xef\xbb\xbf"))
-    first, _, rest = bytes(data).strip().partition(b"\n")
-    if rest and (_loads(first) is not None or (rest.startswith(first[:2]) and len(first) > 2)):
+    top = [line for line in bytes(data[:MIB]).splitlines()[:10] if line.strip()]
+    if len(top) > 1 and top[0].strip() != b"[" and any(map(_is_record, top[:3])):
         return None
     for chunk in chunks:
         data += chunk
@@ -97,6 +95,10 @@ def _document_records(text: Text) -> list[Any] | None:
     if len(found) > 1:
         raise InputError(f"{text.source.name}: holds several lists; write one record a line")
     return found[0] if found else [document]
+
+
+def _is_record(line: bytes) -> bool:
+    return not line.rstrip().endswith(b",") and isinstance(_loads(line), dict | list)
 
 
 def _record_lists(value: Any, depth: int) -> Iterator[list[Any]]:

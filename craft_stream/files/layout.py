@@ -208,8 +208,11 @@ def _symbol_column(
     price = next(iter(layout.series[None].values())) if None in layout.series else values[0]
     texts = [column for column in rest if sample.kind(column) is Kind.TEXT]
     prices = sample.numbers(price)
+    intraday = layout.timing and not layout.timing.date_only
+    is_tape = intraday and bool(layout.series.get(None, {}).keys() & {"price", "bid"})
     for column in texts:
-        if shapes.separates_prices(sample.texts(column), prices):
+        is_long = not is_tape and _changes_within_a_time(sample, layout, column)
+        if is_long or shapes.separates_prices(sample.texts(column), prices):
             layout.assumptions.append(f"the column {quoted(names[column])} holds the symbol")
             return column
     return None
@@ -280,10 +283,8 @@ def _settle_shape(
         assert layout.timing
         stamps = layout.timing.sampled(sample)
         labels = sample.texts(layout.symbol) if layout.symbol is not None else None
-        labels = labels and np.array(labels)[stamps.valid].tolist()
-        times = stamps.local[stamps.valid]
-        gridded = shapes.is_on_grid(times, labels, MINUTE) or (
-            settings.bar is None and shapes.is_on_grid(times, labels, SECOND)
+        gridded = shapes.is_on_grid(stamps, labels, MINUTE) or (
+            settings.bar is None and shapes.is_on_grid(stamps, labels, SECOND)
         )
         sized = "size" in roles and "price" in first and not candle_roles
         is_ticks = not layout.timing.date_only and (sized or not gridded)

@@ -43,27 +43,28 @@ class Loader:
         self._ticks, self._bars = Spool(TICK), Spool(BAR)
         self._ticked: set[int] = set()
         self._barred: set[int] = set()
-        self._sources: Sequence[Source] = ()
+        self._bytes_before: dict[Source, int] = {}
+        self._bytes_in_all = 0
 
     def close(self) -> None:
         self._ticks.close()
         self._bars.close()
 
     def from_sources(self, sources: Sequence[Source]) -> Panel:
-        self._sources = sources
+        for source in sources:
+            self._bytes_before[source] = self._bytes_in_all
+            self._bytes_in_all += source.packed_size
         recordings = [source for source in sources if is_recording(source.start())]
         if recordings:
             if len(recordings) < len(sources):
                 raise InputError(f"{recordings[0].name}: a recording cannot be mixed with files")
-            return self._from_recordings()
-        if not (format := self._settings.format):
+            return self._from_recordings(sources)
+        if not (format := self._settings.format or captures.detect_format(sources[0])):
             return self.from_parts(opening.open_parts(sources, self._settings, self.findings))
         self._symbols = captures.frame_symbols(format, self._settings.symbols)
         for index, source in enumerate(sources):
-            source.share_read = 0.0
-            self._add_ticks(
-                captures.frame_records(source, format, self._symbols, self.findings), index
-            )
+            batches = captures.frame_records(source, format, self._symbols, self.findings)
+            self._add_ticks(self._reporting(batches, source), index)
         return self._from_ticks()
 
     def from_parts(self, parts: Sequence[Part]) -> Panel:
@@ -74,10 +75,9 @@ class Loader:
             raise InputError(f"{untimed[0].table.name}: has no times, so it cannot {use}")
         opening.settle_date_orders(parts, self._settings)
         opening.number_series(parts, self._symbols)
-        for source in self._sources:
-            source.share_read = 0.0
         for index, part in enumerate(parts):
             batches = part.records(index, self._symbols, self._settings, self.findings)
+            batches = self._reporting(batches, part.source)
             if part.layout.is_ticks:
                 self._add_ticks(batches, index, part)
             else:
@@ -99,7 +99,6 @@ class Loader:
                 n_signed += int((records["close"] < 0).sum())
                 priced &= records["close"] > 0
             self._ticked.update(np.flatnonzero(np.bincount(records["symbol"][priced])).tolist())
-            self._report_progress()
         if n_signed and part:
             self.findings.warnings.append(
                 f"{part.table.name}: {n_signed:,} negative prices were dropped; if they are real, "
@@ -113,7 +112,6 @@ class Loader:
             self._bars.add(records, (index, number))
             if not part.holds_volumes:
                 self._barred.update(np.flatnonzero(np.bincount(records["symbol"])).tolist())
-            self._report_progress()
 
     def _screen_signs(self, records: Records, part: Part) -> Records:
         records["low"][records["low"] < 0] = np.nan
@@ -136,10 +134,12 @@ class Loader:
         self.findings.count("invalid_price", wrong.sum())
         return records[~wrong]
 
-    def _report_progress(self) -> None:
-        if self._on_progress and self._sources:
-            done = sum(source.share_read * source.packed_size for source in self._sources)
-            self._on_progress(done / max(sum(source.packed_size for source in self._sources), 1))
+    def _reporting(self, batches: Iterator[Records], source: Source | None) -> Iterator[Records]:
+        for records in batches:
+            yield records
+            if self._on_progress and source:
+                done = self._bytes_before[source] + source.share_read * source.packed_size
+                self._on_progress(done / max(self._bytes_in_all, 1))
 
     def _note_empty_columns(self, parts: Sequence[Part]) -> None:
         named = {number for p in parts if not p.holds_volumes for number in p.numbers.values()}
@@ -168,8 +168,8 @@ class Loader:
             self._ticks, places, size, self._settings, self._returns, self.findings
         )
 
-    def _from_recordings(self) -> Panel:
-        recordings = captures.Recordings(self._sources, self._symbols, self.findings)
+    def _from_recordings(self, sources: Sequence[Source]) -> Panel:
+        recordings = captures.Recordings(sources, self._symbols, self.findings)
         own, size = recordings.bar_size, self._settings.bar or recordings.bar_size
         if size % own:
             self._add_ticks(recordings.tick_records(), 0)

@@ -1,6 +1,7 @@
 """Symbols: finding them in file names, numbering them, and picking those asked for."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -30,7 +31,8 @@ _NOISE = re.compile(
         (?i:\d+[-_\ ]?(?:mins?|minutes?|hours?|days?|secs?)|\d+(?:[smhdw]|mo|wk)(?<!^..)
         | (?<=.)[mhdw]\d\d? | daily|hourly|weekly|monthly|minute|intraday|historical(?:data)?
         | history|data|prices?|quotes?|ticks?|(?:agg)?trades|klines|candles(?:ticks?)?|ohlcv?t?|bars
-        | dat_(?:ascii|mt|nt|xlsx|ms)|binance(?:-futures)?|kraken|coinbase|bitstamp|bybit|okx|yahoo
+        | dat_(?:ascii|mt|nt|xlsx|ms)|(?<=_)t$
+        | binance(?:-futures)?|kraken|coinbase|bitstamp|bybit|okx|yahoo
         | yfinance|stooq|nasdaq(?=.)|dukascopy|histdata|tardis|tradingview|metatrader\d?|investing
         | cryptodatadownload|export|download|spot|futures|volume|copy|snappy|(?<=.)(?:bid|ask|last)
         ) | (?<=.)(?:[dw]$|ms|us)
@@ -93,10 +95,10 @@ class Symbols:
         self._others: dict[str, None] = {}
 
     def number(self, name: str, *, from_rows: bool = False) -> int:
-        name = " ".join(name.split())
+        name = " ".join(unicodedata.normalize("NFKC", name).split())
         if (key := name.casefold()) in self._numbers:
             return self._numbers[key]
-        if len(name) > MAX_SYMBOL_LENGTH or not name.isprintable():
+        if len(name) > MAX_SYMBOL_LENGTH or {"Cc", "Cs"} & set(map(unicodedata.category, name)):
             raise InputError(
                 f"the symbol {quoted(name)} has control characters, or is over the limit of "
                 f"{MAX_SYMBOL_LENGTH} characters"

@@ -15,10 +15,8 @@ from craft_stream.files.sample import Sample
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.sources import Source
 from craft_stream.files.tables import Table, quoted
-from craft_stream.files.text import Text
+from craft_stream.files.text import Text, is_comment
 from craft_stream.files.timing import find_date_order
-
-_FORMAT_HINT = "; if these are raw frames of a feed, name it with --format"
 
 
 def open_parts(sources: Sequence[Source], settings: ReadSettings, findings: Findings) -> list[Part]:
@@ -33,10 +31,6 @@ def open_parts(sources: Sequence[Source], settings: ReadSettings, findings: Find
                     raise
                 findings.warnings.append(str(error))
                 continue
-            except InputError as error:
-                if isinstance(table, JsonTable) and table.resembles_frames:
-                    raise InputError(f"{error}{_FORMAT_HINT}") from None
-                raise
             for part in own:
                 if len(tables) > 1 and None in part.layout.series:
                     part.symbol = getattr(table, "title", None)
@@ -76,7 +70,9 @@ def _tables(source: Source, settings: ReadSettings) -> tuple[Sequence[Table], Te
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source.name}: an old or encrypted workbook; save it as xlsx or CSV")
     text = Text(source, settings.encoding)
-    first = next(text.recoded(4096), b"").removeprefix(b"\xef\xbb\xbf").lstrip()
+    top = next(text.recoded(4096), b"").removeprefix(b"\xef\xbb\xbf").splitlines()
+    telling = (line for line in top if not is_comment(line.decode(errors="replace")))
+    first = next(filter(None, map(bytes.strip, telling)), b"")
     if first.lower().startswith((b"<!doctype", b"<html", b"<?xml")):
         raise InputError(f"{source.name}: a web page or XML, not a table; did a download fail?")
     is_json = first.startswith(b"{") or (first[:1] == b"[" and not first[1:2].isalpha())
@@ -103,8 +99,8 @@ def settle_date_orders(parts: Sequence[Part], settings: ReadSettings) -> None:
             part.layout.assumptions.append("dates with dots have the day first (--date-order)")
         else:
             raise InputError(
-                f"{part.table.name}: its dates are ambiguous: all could be day first or month "
-                "first; give --date-order dmy or --date-order mdy"
+                f"{part.table.name}: its dates are ambiguous: none settles whether the day or the "
+                "month is first; give --date-order dmy, mdy or ymd"
             )
 
 

@@ -53,7 +53,7 @@ class Sample:
     def decimal_commas(self, columns: list[int], notes: list[str]) -> dict[int, bool]:
         """Whether each column has a decimal comma, going by itself or else by the others."""
         votes = {column: decimal_votes(self.cells(column)) for column in range(self.width)}
-        points, commas = (sum(vote[side] for vote in votes.values()) for side in (0, 1))
+        points, commas = sum(v[0] for v in votes.values()), sum(v[1] for v in votes.values())
         open_cells = [cell for column in columns if (cell := votes.get(column, (0, 0, None))[2])]
         semicolons = self.table.delimiter == ";"
         usual = commas > points

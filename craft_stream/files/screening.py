@@ -101,7 +101,8 @@ class Screen:
         timing = self._layout.timing
         time = cells[timing.column] if timing else next(filter(None, cells), "")
         if kind_of(time) in (Kind.TIME, Kind.NUMBER) or re.fullmatch(r"\d[-\d/:.TZ ]*", time):
-            return False
+            # A spreadsheet sums epochs as gladly as prices.
+            return cells[0].lower().rstrip("s:") == "total"
         has_values = any(kind_of(cells[column]) is Kind.NUMBER for column in self._values)
         is_summary = any(_SUMMARY.match(cell) for cell in cells)
         return cells[0] != "not JSON" and (is_summary or not has_values or bool(self._footer))

@@ -1,11 +1,14 @@
 """Recognising columns by their values, for files whose header is missing or unknown."""
 
+from itertools import compress, repeat
+
 import numpy as np
 
-from craft_stream.arrays import Floats, Ints
+from craft_stream.arrays import Floats
 from craft_stream.files.cells import Kind
 from craft_stream.files.clock import find_clock
 from craft_stream.files.sample import Sample
+from craft_stream.files.stamps import Stamps
 from craft_stream.market.times import SECOND
 
 _CANDLE_ORDERS = (
@@ -57,9 +60,10 @@ def separates_prices(labels: list[str], prices: Floats) -> bool:
     return bool(across > 10 * within and across > 0.01 * np.abs(prices).mean())
 
 
-def is_on_grid(times: Ints, labels: list[str] | None, grid: int) -> bool:
+def is_on_grid(stamps: Stamps, labels: list[str] | None, grid: int) -> bool:
     """Whether rows look like bars: one a symbol and time, on a whole multiple of ``grid``."""
-    pairs = set(zip(times.tolist(), labels or [""] * len(times), strict=True))
+    times, owners = stamps.local[stamps.valid], compress(labels or repeat(""), stamps.valid)
+    pairs = set(zip(times.tolist(), owners, strict=True))
     if (times % grid).any() or len(pairs) < 0.75 * len(times):
         return False
     steps = np.diff(np.unique(times))
@@ -138,7 +142,7 @@ def _tick_names(
         return None
     clock.order = "dmy"
     stamps = clock.read(sample.cells(names.index("date")))
-    if "time" not in names and is_on_grid(stamps.local[stamps.valid], labels, 60 * SECOND):
+    if "time" not in names and is_on_grid(stamps, labels, 60 * SECOND):
         return None
     own = np.array([label == labels[0] for label in labels]) if labels else slice(None)
     columns = [np.nan_to_num(sample.numbers(column)[own]) for column in values]

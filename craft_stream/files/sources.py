@@ -96,12 +96,16 @@ def check_unpacked_size(name: str, unpacked: int, packed: int) -> None:
         raise InputError(f"{name}: over the limit of {limits.MAX_UNPACKED_BYTES >> 30} GiB a file")
 
 
+def one_line(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]
+
+
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
-        cause = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
+        cause = getattr(error, "strerror", None) or f"damaged or cut short ({one_line(error)})"
         raise InputError(f"{name}: {cause}") from None
 
 
@@ -170,7 +174,7 @@ def _expand(given: str, notes: list[str]) -> list[Path]:
 
 def _file_source(path: Path, stack: ExitStack) -> Source:
     if str(path) != "-" and path.is_file():
-        return Source(str(path), path.absolute(), path.stat().st_size, partial(open, path, "rb"))
+        return Source(str(path), path.absolute(), path.stat().st_size, lambda: path.open("rb"))
     # A pipe can be read only once, and the layout is settled before the rows are read.
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="craft-"))) / "input"
     is_stdin = str(path) == "-"
@@ -180,7 +184,7 @@ def _file_source(path: Path, stack: ExitStack) -> Source:
         pipe = sys.stdin.buffer if is_stdin else stack.enter_context(path.open("rb"))
         shutil.copyfileobj(pipe, out)
     name = "standard input" if is_stdin else str(path)
-    return Source(name, None, copy.stat().st_size, partial(open, copy, "rb"))
+    return Source(name, None, copy.stat().st_size, lambda: copy.open("rb"))
 
 
 def _members(source: Source, stack: ExitStack, notes: list[str]) -> list[Source]:

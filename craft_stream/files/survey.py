@@ -2,6 +2,7 @@
 
 import heapq
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Survey:
         self.last_close = self.first_close.copy()
         self._bars_before, self._bars_until = self.n_priced.copy(), self.n_priced.copy()
         self._travel, self._n_moves = np.zeros(len(symbols)), np.zeros(len(symbols))
-        self._largest: list[list[tuple[float, int, float, float]]] = [[] for _ in symbols]
+        self._largest: list[list[tuple[Any, ...]]] = [[] for _ in symbols]
 
     def label(self, time: int) -> str:
         """A bar's time as ``inspect`` writes it: a daily bar read from a date keeps that date."""

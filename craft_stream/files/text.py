@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 from craft_stream.errors import InputError
 from craft_stream.files.limits import MAX_LINE_BYTES, MIB
@@ -27,7 +28,7 @@ class Text:
         self._code_page = _likeliest_code_page(start)
         self.guessed: str | None = None
         """The code page assumed, once bytes that are not UTF-8 have been met."""
-        if not self._stated and b"\0" in start.rstrip(b"\0"):
+        if not self._stated and start.rstrip(b"\0").count(0) > 2:
             raise InputError(
                 f"{source.name}: binary data, not a table; CSV, TSV, JSON Lines, Parquet and xlsx "
                 "are read, also when packed once"
@@ -36,8 +37,10 @@ class Text:
     def runs(self, size: int = MIB) -> Iterator[tuple[int, bytes]]:
         """Whole lines, each run with the number of its first line."""
         line, rest = 1, b""
-        for chunk in self.recoded(size):
-            data = rest + chunk
+        for chunk, following in pairwise(chain(filter(None, self.recoded(size)), [None])):
+            data = rest + (chunk or b"")
+            if following is None:
+                data = data.rstrip(b"\r\n\0\x1a") + b"\n"
             # A final CR may be half of a CRLF.
             held = b"\r" if data.endswith(b"\r") else b""
             if b"\r" in data:
@@ -47,17 +50,15 @@ class Text:
                     f"{self.source.name}, line {line}: longer than the limit of "
                     f"{MAX_LINE_BYTES // MIB} MiB"
                 )
-            cut = _last_record_end(data)
+            cut = _last_record_end(data) if following else len(data)
             whole, rest = data[:cut], data[cut:] + held
-            if whole:
+            if whole and not whole.isspace():
                 yield line, self._as_utf8(whole)
-                line += whole.count(b"\n")
-        if rest := rest.rstrip(b"\r\n\0\x1a"):
-            yield line, self._as_utf8(rest) + b"\n"
+            line += whole.count(b"\n")
 
-    def lines(self) -> Iterator[tuple[int, bytes]]:
+    def lines(self, size: int = MIB) -> Iterator[tuple[int, bytes]]:
         """The lines that are not blank, with their numbers."""
-        for first, run in self.runs():
+        for first, run in self.runs(size):
             numbered = enumerate(run.split(b"\n"), first)
             yield from ((number, line) for number, line in numbered if line.strip())
 
@@ -79,12 +80,27 @@ class Text:
             return data
         # Files that were joined with cat have a mark at the start of each.
         data = data.replace(codecs.BOM_UTF8, b"")
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            self.guessed = self._code_page
-            return data.decode(self._code_page, "replace").encode()
-        return data
+        if _is_utf8(data):
+            return data
+        self.guessed = self._code_page
+        return b"\n".join(
+            line if _is_utf8(line) else line.decode(self._code_page, "replace").encode()
+            for line in data.split(b"\n")
+        )
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def is_comment(line: str) -> bool:
+    # "# Date,Close" and "#RIC,Price" are headers, and "#N/A,1.5" is a row.
+    marked = line.startswith(("# ", "##", "//", "```", "sep=", '"sep='))
+    return marked and line[2:6].lower() not in ("date", "time")
 
 
 def _marked_encoding(start: bytes) -> str | None:

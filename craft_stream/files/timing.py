@@ -65,9 +65,10 @@ def find_timing(sample: Sample, names: list[str], columns: list[int]) -> Timing 
     )
     others = [column for column in columns if column not in named and names[column] != "_"]
     written = [column for column in others if sample.kind(column) is Kind.TIME]
+    unknown = [] if named or written else [at for at in others if not role_of(names[at])][:20]
     clocks = {
         column: clock
-        for column in named + written + [at for at in others[:1] if not role_of(names[at])]
+        for column in named + written + unknown
         if (clock := find_clock(names[column], sample.cells(column)))
         and clock.kind != "step"
         and (column in named + written or _is_time_index(sample, column, names[column], clock))
@@ -78,6 +79,9 @@ def find_timing(sample: Sample, names: list[str], columns: list[int]) -> Timing 
         clocks = exact or clocks
     if not clocks:
         return _step_timing(sample, names, columns, named)
+    if unknown:
+        # Trade ids can pass for epoch seconds, but hardly for a finer unit.
+        clocks = dict(sorted(clocks.items(), key=lambda item: item[1].unit))
     column = min(clocks, key=lambda at: (_is_rounded(clocks[at]), clocks[at].date_only))
     timing = Timing(column, clocks[column], is_end=role_of(names[column]) == "end")
     stamps = timing.sampled(sample)
@@ -115,7 +119,7 @@ def _is_rounded(clock: Clock) -> bool:
 
 
 def _is_time_index(sample: Sample, column: int, name: str, clock: Clock) -> bool:
-    """Whether a first column of numbers with no telling name is the time, not a price."""
+    """Whether a column of numbers with no telling name is the time, not a price."""
     values = sample.numbers(column)
     steps = np.diff(values[np.isfinite(values)])
     ordered = len(steps) > 0 and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.95

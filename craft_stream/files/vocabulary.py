@@ -12,7 +12,8 @@ _NAMES = {
         participanttimestamp eventtime exchangetime exchtime date dates tradedate tradingdate
         observationdate timeperiod effectivedate pricedate exchangedate businessdate asofdate
         asof datadate navdate snappedat createdat gmttime utctime localtime localtimestamp tsrecv
-        dt ds day month week period datum data fecha jour tag handelstag zeit uhrzeit zeitstempel
+        createdtime dt ds day month week period
+        datum data fecha jour tag handelstag zeit uhrzeit zeitstempel
         zeitpunkt heure hora ora czas tarih dato дата время 日付 日時 年月日 時刻 日期 时间
         交易日期 날짜 일자
     """,
@@ -30,11 +31,11 @@ _NAMES = {
     """,
     "close": """
         close closelast closeprice closingprice closing pxlast pxclose priceclose midclose midc
-        officialclose schlusskurs schluss cloture coursdecloture dernier cierre ultimo chiusura
+        officialclose schlusskurs schluss cloture clot coursdecloture dernier cierre ultimo chiusura
         fechamento zamkniecie ostatnio zuletzt slotkoers slot kapanis закрытие 終値 收盘 收盘价 종가
     """,
     "price": """
-        price tradeprice lastprice last trdprc1 px mid midprice pxmid settle settlement
+        price tradeprice lastprice last trdprc1 prc prccd px mid midprice pxmid settle settlement
         settlementprice pxsettle ltp kurs preis letzter prix cours precio prezzo preco cena koers
         цена 価格 价格
     """,
@@ -70,7 +71,8 @@ _NAMES = {
     """,
 }
 _LETTERS = str.maketrans({"ł": "l", "ı": "i", "ß": "ss"})
-_DECORATION = re.compile(r"\(.*?\)|\[\D*?\]|^\d\. |^[a-z]+\.(?=[a-z ]+price$)")
+# Units, numbering, a Refinitiv prefix, and a translation after a slash.
+_DECORATION = re.compile(r"\(.*?\)|\[\D*?\]|^\d\. |^[a-z]+\.(?=[a-z ]+price$)|(?<=[a-z])/[^ -~].*")
 _TIME_SUFFIX = re.compile(r"(?<=.)(utc|gmt|et|est|cet|local|iso|ms|us|ns|s|millis|sec|seconds)$")
 _QUALIFIED = re.compile(r"(close|price|kurs|schlusskurs|cours)(?:in|en)?(?:usd|eur|gbp|chf|jpy)")
 _BOUNDARY = re.compile(r"[\s_.:|/,-]+")

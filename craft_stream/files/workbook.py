@@ -12,7 +12,7 @@ import openpyxl
 from craft_stream.errors import InputError
 from craft_stream.files.cells import Kind, kind_of
 from craft_stream.files.limits import MAX_WORKBOOK_BYTES, MIB
-from craft_stream.files.sources import Source, check_unpacked_size
+from craft_stream.files.sources import Source, check_unpacked_size, one_line
 from craft_stream.files.tables import Row, RowTable, plain_cell, quoted
 
 
@@ -80,4 +80,6 @@ def _workbook(source: Source) -> Iterator[Any]:
         except InputError:
             raise
         except (KeyError, IndexError, TypeError, ValueError, SyntaxError) as error:
-            raise InputError(f"{source.name}: not a readable xlsx workbook ({error})") from None
+            raise InputError(
+                f"{source.name}: not a readable xlsx workbook ({one_line(error)})"
+            ) from None
