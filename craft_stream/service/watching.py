@@ -52,7 +52,7 @@ class Screen:
     def _verdict(self) -> tuple[str, str, str]:
         status = self.status
         if self._lost:
-            return "DISCONNECTED", f"{self._lost}; reconnecting", "red"
+            return "DISCONNECTED", self._lost, "red"
         if self.is_fresh:
             return "LIVE", status.detail if status and status.state == "live" else "", "green"
         if status and status.state != "live":

@@ -21,10 +21,11 @@ QUIET = [
 
 def required(*names):
     """The first of these programs on PATH. CI must have one; elsewhere the test is skipped."""
-    for name in names:
-        if found := shutil.which(name):
-            return found
-    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{names[0]} is not on PATH")
+    found = next(filter(None, map(shutil.which, names)), None)
+    if not found:
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"{names[0]} is not on PATH")
+    return found
 
 
 @asynccontextmanager

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from craft_stream.service.client.dialling import DEFAULT_URL, Address, GatewayError
 from craft_stream.service.client.stream import Stream
+from craft_stream.service.gateway.settings import TokenSettings
 from craft_stream.service.protocol.messages import (
     Analogs,
     Correlation,
@@ -78,6 +79,7 @@ class AsyncClient:
         given = address.query | {key: value for key, value in options.items() if value is not None}
         portfolios: Any = given.pop("portfolios", {})
         own: list[Any] = [given.pop(key, None) for key in ("token", "tls", "give_up_after")]
+        TokenSettings.parse({"token": own[0]})
         try:
             subscription = Subscription.model_validate(given)
         except ValidationError as error:

@@ -111,7 +111,10 @@ class Stream:
         except (ConnectionClosed, TimeoutError) as error:
             connection.transport.abort()
             self._connection = None
-            self._lost(str(error) or f"no heartbeat for {self._silence:g} s")
+            if isinstance(error, TimeoutError):
+                self._lost(f"no heartbeat for {self._silence:g} s")
+            else:
+                self._lost((error.rcvd and error.rcvd.reason) or "the connection was lost")
             return
         message = orjson.loads(data)
         if "parts" not in message:

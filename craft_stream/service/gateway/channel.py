@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
 _KEPT_ENTRIES = 256
-_KEPT_BYTES = 8 * 2**20
+_KEPT_BYTES = 2 * 2**20
 _KEPT_FORECASTS = 16
-_BATCH_BYTES = 2**19
+_BATCH_BYTES = 2**20
 _QUICK_TO_RENDER = 64 * 1024
 _NEWS = ("state", "detail", "fresh", "epoch", "source", "bars_until_forecast")
 

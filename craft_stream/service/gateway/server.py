@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 10.0
 _HURRIED_SECONDS = 1.0
+_CATCH_UP_TURNS = 4
 _MOST_UNSENT_BYTES = 4 * limits.MESSAGE_BYTES
 _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -109,6 +110,10 @@ class Gateway:
         await asyncio.sleep(0)
         if self.in_step:
             await self._caught_up(panel)
+        elif any(subscriber.is_behind for subscriber in hub.lossless(panel)):
+            # Catching up takes several turns of the loop a forecast. Idle ones cost little.
+            for _ in range(_CATCH_UP_TURNS):
+                await asyncio.sleep(0)
 
     def stop_waiting(self) -> None:
         """Begin without the subscribers that have not come."""

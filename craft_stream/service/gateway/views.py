@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 import orjson
 
+from craft_stream.errors import InputError
 from craft_stream.service.gateway.refusal import Refusal
 from craft_stream.service.messages import encode
 from craft_stream.service.portfolios import check_known
@@ -22,6 +23,8 @@ _POSITIONS = ("symbols", "weights", "quantities")
 def positions(kind: str, asked: Sequence[Any], known: Sequence[Any]) -> list[int]:
     """Where ``asked`` stand in ``known``; all of it if nothing is asked."""
     check_known(kind, asked, known)
+    if len(set(asked)) < len(asked):
+        raise InputError(f"a {kind} is named twice")
     index = {item: position for position, item in enumerate(known)}
     return [index[item] for item in asked or known]
 
