@@ -60,7 +60,7 @@ def load_study(folder: Path, name: str, origins: int, returns: str) -> Study:
 
 def score_variant(study: Study, model: ModelSettings) -> Series:
     plan = replace(study.plan, model=model)
-    sheet = rolling.score_engine(plan, plan.origins, rolling.new_engine(plan), study.bars)
+    sheet = rolling.score_engine(plan, plan.origins, rolling.open_engine(plan), study.bars)
     return series_of(Record(plan, sheet))
 
 

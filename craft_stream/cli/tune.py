@@ -11,7 +11,7 @@ from craft_stream.cli.options import with_settings
 from craft_stream.cli.replay import Files
 from craft_stream.errors import InputError
 from craft_stream.evaluation.outputs import check_output
-from craft_stream.evaluation.settings import OriginSettings, TuneSettings, WorkerSettings
+from craft_stream.evaluation.settings import TuneSettings, TuningOriginSettings, WorkerSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
 
@@ -20,7 +20,7 @@ from craft_stream.model.settings import ModelSettings
 def tune(
     files: Files,
     tuning: TuneSettings,
-    origins: OriginSettings,
+    origins: TuningOriginSettings,
     workers: WorkerSettings,
     reading: ReadSettings,
     model: ModelSettings,

@@ -76,7 +76,7 @@ def run_study(
     ours = rolling.score_engine(
         plan,
         plan.origins,
-        rolling.new_engine(plan),
+        rolling.open_engine(plan),
         bars(),
         lambda forecast, weights: support.append(rolling.support_row(forecast, weights)),
     )

@@ -11,8 +11,8 @@ from scipy.special import kolmogorov
 from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.evaluation import significance
 from craft_stream.evaluation.plan import Plan
-from craft_stream.evaluation.scores import pinball
-from craft_stream.evaluation.scoresheet import LEVELS, Scoresheet, correlation
+from craft_stream.evaluation.scores import correlation, pinball
+from craft_stream.evaluation.scoresheet import LEVELS, Scoresheet
 from craft_stream.evaluation.significance import Comparison, Interval
 from craft_stream.risk.portfolio import RISK_LEVELS
 
@@ -95,7 +95,7 @@ class Record:
         moving, n_origins = self.plan.moving, len(self.plan.origins)
         if len(moving) < 2 or not self.plan.dependence:
             return np.nan
-        realised = correlation(self.plan.outcomes[:, h].T, np.full(n_origins, 1 / n_origins))
+        realised = correlation(self.plan.outcomes[:, h].T.copy(), np.full(n_origins, 1 / n_origins))
         gaps = self.sheet.correlations[:, h].sum(axis=0) / n_origins - realised
         return float(np.abs(gaps[np.ix_(moving, moving)][np.triu_indices(len(moving), 1)]).mean())
 

@@ -22,6 +22,7 @@ LONGEST_HOLIDAY = 10
 """A symbol with no price in more of the last bars than this has ended."""
 MOST_SCORED_CELLS = 5_000_000
 """Origins × horizons × symbols. A model's scoresheet takes about 110 bytes for each."""
+_NOTHING_MOVES = "no price changes over the scored bars, so there is nothing to score"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ def prepare_study(
         notes.append(f"Used the last {len(bars):,} of {n_read:,} bars; --last-bars 0 uses all.")
     panel = Panel.from_bars(bars, history.symbols, model.returns, history.timed)
     horizons = scored_horizons(model)
+    if len(panel.steps) and not panel.steps.any():
+        raise InputError(_NOTHING_MOVES)
     eligible = _eligible(bars, panel, model, settings.skip_bars, notes)
     plan = Plan(panel, model, spread(eligible, settings.origins), horizons)
     if (cells := len(plan.origins) * len(horizons) * len(panel.symbols)) > MOST_SCORED_CELLS:
@@ -72,7 +75,7 @@ def prepare_study(
             "lower --origins or name fewer --horizons"
         )
     if not len(plan.moving):
-        raise InputError("no price changes over the scored bars, so there is nothing to score")
+        raise InputError(_NOTHING_MOVES)
     notes += [
         f"{symbol} did not move, so the pooled figures of single symbols leave it out."
         for column, symbol in enumerate(panel.symbols)
@@ -104,7 +107,7 @@ def _shared_span(panel: Panel) -> tuple[int, list[str]]:
     return end, notes
 
 
-def _first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
+def first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
     """The row at which the engine has warmed up, or would have if the bars went on."""
     engine = Engine(panel.symbols, model, timed=panel.timed)
     for row, bar in enumerate(bars):
@@ -118,7 +121,7 @@ def _eligible(
 ) -> Ints:
     end, span_notes = _shared_span(panel)
     notes += span_notes
-    warm, reach = _first_forecast(bars, panel, model), scored_horizons(model)[-1]
+    warm, reach = first_forecast(bars, panel, model), scored_horizons(model)[-1]
     first = max(skip, warm)
     rows = panel.unbroken(model.window, reach)
     rows = rows[(first <= rows) & (rows < end - reach)]

@@ -21,9 +21,9 @@ class Stages:
         task = progress.tasks[-1]
 
         def advance(amount: float) -> None:
-            quarters = task.percentage // 25
+            quarters = round(task.percentage) // 25
             progress.advance(task_id, amount)
-            if logged and progress.disable and task.percentage // 25 > quarters:
+            if logged and progress.disable and round(task.percentage) // 25 > quarters:
                 progress.console.print(f"{title}: {task.percentage:.0f}%", highlight=False)
 
         return advance

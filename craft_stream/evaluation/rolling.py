@@ -18,8 +18,12 @@ from craft_stream.model.forecast import Forecast
 PAPER_DRAWS = 250
 
 
-def new_engine(plan: Plan) -> Engine:
-    return Engine(plan.panel.symbols, plan.model, timed=plan.panel.timed)
+def open_engine(plan: Plan, snapshot: bytes | None = None) -> Engine:
+    """It publishes only the scored horizons, which saves building the rest of each path."""
+    panel, model = plan.panel, plan.model.model_copy(update={"horizons": plan.horizons})
+    if snapshot:
+        return Engine.restore(snapshot, panel.symbols, model, timed=panel.timed)
+    return Engine(panel.symbols, model, timed=panel.timed)
 
 
 def score_engine(
@@ -30,7 +34,6 @@ def score_engine(
     on_forecast: Callable[[Forecast, Floats], None] = lambda forecast, weights: None,
 ) -> Scoresheet:
     """Step ``engine`` through ``bars``, which start where it stands, up to the last origin."""
-    asked = [plan.model.forecast_horizons.index(horizon) for horizon in plan.horizons]
 
     def forecasts() -> Forecasts:
         upcoming = iter(bars)
@@ -40,7 +43,7 @@ def score_engine(
             assert engine.forecast, "origins come after the warm-up"
             paths, weights = engine.forecast.paths()
             on_forecast(engine.forecast, weights)
-            yield (paths if len(asked) == paths.shape[1] else paths[:, asked]), weights
+            yield paths, weights
 
     return score_forecasts(plan, origins, forecasts())
 

@@ -133,3 +133,26 @@ def variogram_score(points: Floats, weights: Floats, outcome: Floats) -> float:
                 expected += weights[path] * np.sqrt(gap)
             score += (np.sqrt(abs(outcome[first] - outcome[second])) - expected) ** 2
     return score
+
+
+def correlation(points: Floats, weights: Floats) -> Floats:
+    """Of ``points`` [symbol, path]. A symbol that never moves is correlated with nothing."""
+    shifted = points - points[:, :1]
+    means = shifted @ weights
+    covariance = _cross_moments(shifted, weights) - np.outer(means, means)
+    variances = covariance.diagonal()
+    deviations = np.sqrt(np.where(variances > 0, variances, np.inf))
+    return covariance / np.outer(deviations, deviations)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _cross_moments(points: Floats, weights: Floats) -> Floats:
+    """BLAS is several times slower on a matrix this thin."""
+    moments = np.empty((len(points), len(points)))
+    for first in range(len(points)):
+        for second in range(first + 1):
+            total = 0.0
+            for path in range(len(weights)):
+                total += weights[path] * points[first, path] * points[second, path]
+            moments[first, second] = moments[second, first] = total
+    return moments

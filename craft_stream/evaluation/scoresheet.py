@@ -8,7 +8,12 @@ import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.plan import Plan
-from craft_stream.evaluation.scores import energy_score, marginal_scores, variogram_score
+from craft_stream.evaluation.scores import (
+    correlation,
+    energy_score,
+    marginal_scores,
+    variogram_score,
+)
 from craft_stream.risk.portfolio import RISK_LEVELS
 from craft_stream.risk.weighted import tail_risk
 
@@ -59,16 +64,6 @@ class Scoresheet:
 
     def quantile(self, level: float) -> Floats:
         return self.quantiles[..., LEVELS.index(level)]
-
-
-def correlation(points: Floats, weights: Floats) -> Floats:
-    """Of ``points`` [symbol, path]. A symbol that never moves is correlated with nothing."""
-    shifted = points - points[:, :1]
-    centred = shifted - (shifted @ weights)[:, None]
-    covariance = (centred * weights) @ centred.T
-    deviations = np.sqrt(np.diag(covariance))
-    deviations[deviations == 0] = np.inf
-    return covariance / np.outer(deviations, deviations)
 
 
 def score_forecasts(

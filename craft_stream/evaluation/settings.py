@@ -21,14 +21,20 @@ class OriginSettings(Settings):
     title: ClassVar[str] = "What is scored"
 
     origins: int = Field(
-        1000, ge=0, description="Most forecasts to score, spread over the history. 0 scores all."
+        500, ge=0, description="Most forecasts to score, spread over the history. 0 scores all."
     )
     skip_bars: int = Field(
         0, ge=0, description="Bars to learn from before scoring starts, if more than the warm-up."
     )
     last_bars: int = Field(
-        15_000, ge=0, description="Use only this many of the newest bars. 0 uses all."
+        8000, ge=0, description="Use only this many of the newest bars. 0 uses all."
     )
+
+
+class TuningOriginSettings(OriginSettings):
+    """A search has no baselines to pay for, and has to tell close rivals apart."""
+
+    origins: int = Field(2000, ge=0, description=OriginSettings.model_fields["origins"].description)
 
 
 class BacktestSettings(Settings):

@@ -131,5 +131,10 @@ def shortfall_test(losses: Floats, var: Floats, es: Floats, rate: float, lags: i
     relative = gaps[sizes > 0] / sizes[sizes > 0]
     if len(relative) < 2:
         return np.nan
-    t = quotient(relative.mean(), standard_error(relative, lags))
-    return float(stdtr(len(relative) - 1, -t))
+    error = standard_error(relative, lags)
+    if not error > 1e-12:
+        return np.nan
+    # A few large gaps inflate the error that they are judged by; Hall's transform undoes that.
+    centred, t = relative - relative.mean(), relative.mean() / error
+    skew = np.mean(centred**3) / centred.var() ** 2 * error
+    return float(stdtr(len(relative) - 1, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6)))

@@ -10,6 +10,7 @@ from craft_stream.evaluation.findings import Findings, select
 from craft_stream.evaluation.metrics import Row
 from craft_stream.evaluation.significance import SIGNIFICANCE
 from craft_stream.evaluation.verdict import standing
+from craft_stream.risk.portfolio import RISK_LEVELS
 
 ABSENT = "–"
 _ZONES = {"green": "good", "yellow": "warn", "red": "bad"}
@@ -144,13 +145,11 @@ def details(findings: Findings, horizon: int) -> list[Table]:
         "Tail co-exceedance Brier": _figure("tail_brier"),
     }
     portfolio = {
-        "Level": _figure("level", ".1%"),
         "Mean VaR": _figure("mean_var"),
         "Mean ES": _figure("mean_es"),
         "Breaches": _figure("breach_rate", ".1%", limits=True),
         "Loss ÷ ES": _figure("loss_over_es", ".2f"),
     }
-    risk = sorted(select(findings.risk, horizon=horizon), key=lambda row: -row["level"])
     return [
         _table(
             "Single symbols, pooled",
@@ -165,11 +164,14 @@ def details(findings: Findings, horizon: int) -> list[Table]:
             select(findings.by_symbol, model=CRAFT, horizon=horizon),
         ),
         _table("The joint distribution", "Lower is better.", {"Model": _model, **joint}, summary),
-        _table(
-            "Equal-weight portfolio",
-            "Loss ÷ ES is taken over the breaches. Kupiec, the cluster test (Christoffersen) and "
-            "Basel use only origins that do not overlap.",
-            {"Model": _model, **portfolio, **_BREACH_TESTS},
-            risk,
+        *(
+            _table(
+                f"Equal-weight portfolio, VaR and ES at {100 * level:g}%",
+                "Loss ÷ ES is taken over the breaches. Kupiec, the cluster test (Christoffersen) "
+                "and Basel use only origins that do not overlap.",
+                {"Model": _model, **portfolio, **_BREACH_TESTS},
+                select(findings.risk, horizon=horizon, level=level),
+            )
+            for level in reversed(RISK_LEVELS)
         ),
     ]

@@ -34,7 +34,7 @@ def scope(findings: Findings) -> list[str]:
     scored, plan = findings.scored, findings.plan
     symbols, origins, eligible = scored["symbols"], scored["origins"], scored["eligible_origins"]
     named = ", ".join(symbols[:8]) + (f" and {len(symbols) - 8} more" if len(symbols) > 8 else "")
-    first, last = (short_time(findings, scored[key]) for key in ("first_origin", "last_origin"))
+    first, last = (_short_time(findings, scored[key]) for key in ("first_origin", "last_origin"))
     sentences = [
         f"Scored {origins:,} forecasts of {named}, made from {first} to {last}, at "
         f"{_horizons(plan.horizons)} (in bars), with the {plan.model.preset} preset."
@@ -46,10 +46,10 @@ def scope(findings: Findings) -> list[str]:
     return sentences + findings.notes + reasons
 
 
-def short_time(findings: Findings, time: str) -> str:
+def _short_time(findings: Findings, time: str) -> str:
     if not findings.plan.panel.timed:
         return f"step {time}"
-    return time[:16].replace("T", " ") + " UTC"
+    return time.removesuffix("Z").removesuffix(":00").replace("T", " ") + " UTC"
 
 
 def _accuracy(findings: Findings, loss: str, subject: str) -> str:
@@ -65,7 +65,13 @@ def _accuracy(findings: Findings, loss: str, subject: str) -> str:
             names = f"{len(group)} of the {len(rows)} baselines"
         if group:
             parts.append(f"{phrases[kind]} {names}")
-    return f"{subject}, CRAFT {'; it '.join(parts)}."
+    sentence = f"{subject}, CRAFT {'; it '.join(parts)}."
+    if not (rated := [row for row in rows if row["ratio"] is not None]):
+        return sentence
+    best = max(rated, key=lambda row: row["ratio"])
+    gap = f"{abs(best['ratio'] - 1):.1%} {'below' if best['ratio'] < 1 else 'above'}"
+    rival = f"{'the best baseline, ' * (len(rows) > 1)}{TITLES[best['baseline']]}"
+    return f"{sentence} Its loss is {gap} that of {rival}."
 
 
 def _coverage(findings: Findings) -> str:

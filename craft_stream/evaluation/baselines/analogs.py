@@ -40,9 +40,9 @@ def random_forest(plan: Plan, origins: Ints) -> Forecasts:
         targets = np.hstack([futures[:, -1], np.abs(futures[:, -1])])
         forest = RandomForestRegressor(
             N_TREES,
-            min_samples_leaf=10,
+            min_samples_leaf=5,
             max_features="sqrt",
-            max_samples=max(len(profiles) // 2, 1),
+            max_samples=min(len(profiles), 400),
             random_state=plan.model.seed % 2**32,
         )
         return forest.fit(profiles, _standardiser(targets)(targets)).apply

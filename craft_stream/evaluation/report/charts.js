@@ -31,8 +31,9 @@ function draw(target, traces, { xaxis, yaxis, ...rest } = {}) {
 const line = (name, y, color, style = {}) =>
   ({ name, x: times, y, mode: "lines", line: { color, width: 1.5, ...style } });
 const dots = (name, x, y, color, size) => ({ name, x, y, mode: "markers", marker: { color, size } });
-const modelLines = (byModel) => Object.entries(byModel).map(
-  ([model, y]) => line(model, y, colour(model), model === "CRAFT" ? { width: 3 } : {}));
+const modelLines = (byModel) => Object.entries(byModel).map(([model, y], legendrank) => ({
+  ...line(model, y, colour(model), model === "CRAFT" ? { width: 3 } : {}), legendrank,
+})).reverse();
 
 function band(name, low, high, opacity) {
   const edge = (y) => ({ ...line(name, y, BLUE, { width: 0 }), legendgroup: name });

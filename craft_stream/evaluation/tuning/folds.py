@@ -9,9 +9,8 @@ import numpy as np
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.metrics import Record
 from craft_stream.evaluation.plan import Plan
-from craft_stream.evaluation.rolling import new_engine, score_engine
+from craft_stream.evaluation.rolling import open_engine, score_engine
 from craft_stream.market.bars import Bar
-from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 
 
@@ -19,12 +18,7 @@ def _score_fold(
     plan: Plan, bars: Sequence[Bar], state: bytes | None, loss: str
 ) -> tuple[Floats, bytes]:
     """The engine travels between folds as a snapshot, so any worker can take the next one."""
-    panel = plan.panel
-    engine = (
-        Engine.restore(state, panel.symbols, plan.model, timed=panel.timed)
-        if state
-        else new_engine(plan)
-    )
+    engine = open_engine(plan, state)
     sheet = score_engine(plan, plan.origins, engine, bars)
     return Record(plan, sheet).losses[loss], engine.snapshot()
 

@@ -7,7 +7,8 @@ from craft_stream.model.settings import ModelSettings
 
 
 def longest_window(start: ModelSettings) -> int:
-    return max(start.window, min(2 * start.window, (start.warmup - start.refit_lag) // 4, 250))
+    room = (start.warmup - start.refit_lag) // 4
+    return max(start.window, min(2 * start.window, start.window + 20, room, 250))
 
 
 def search_space(start: ModelSettings) -> dict[str, BaseDistribution]:

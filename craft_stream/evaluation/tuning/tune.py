@@ -14,7 +14,7 @@ from rich.console import Group
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
 from craft_stream.evaluation.metrics import across_horizons
-from craft_stream.evaluation.origins import prepare_study, scored_horizons
+from craft_stream.evaluation.origins import Study, first_forecast, prepare_study, scored_horizons
 from craft_stream.evaluation.outputs import writing
 from craft_stream.evaluation.plan import Plan
 from craft_stream.evaluation.progress import Stages
@@ -57,6 +57,21 @@ class Tuned:
         comments = [f"# {line}" for line in wrap(self.verdict, 96)]
         lines = [f"{key} = {json.dumps(value)}" for key, value in values.items()]
         return "\n".join([HEADING, *comments, *lines, ""])
+
+
+def _common_study(
+    history: History, start: ModelSettings, origins: OriginSettings, stages: Stages
+) -> Study:
+    """Origins that suit every window: the longest clears the gaps, and all have warmed up."""
+    horizons = scored_horizons(start)
+    models = [
+        start.model_copy(update={"window": window, "horizons": horizons})
+        for window in range(horizons[-1], longest_window(start) + 1)
+    ]
+    study = prepare_study(history, models[-1], origins, stages)
+    warm = max(first_forecast(study.bars, study.plan.panel, model) for model in models)
+    common = study.plan.origins[study.plan.origins >= warm]
+    return replace(study, plan=replace(study.plan, model=start, origins=common))
 
 
 def _split(plan: Plan, holdout: float) -> tuple[Plan, Plan]:
@@ -127,10 +142,8 @@ def tune_history(
 ) -> Tuned:
     if out.is_file() and out.stat().st_size and not out.read_bytes().startswith(HEADING.encode()):
         raise InputError(f"--out: {out} was not written by tune, so it is left alone; name another")
-    # The longest window is the last to warm up and the first to touch a gap.
-    widest = {"window": longest_window(start), "horizons": scored_horizons(start)}
-    study = prepare_study(history, start.model_copy(update=widest), origins, stages)
-    plan = replace(study.plan, model=start)
+    study = _common_study(history, start, origins, stages)
+    plan = study.plan
     searched, held = _split(plan, tuning.holdout)
     journal = Journal(out.with_name(out.name + ".trials.json"), fingerprint(plan, tuning))
     if journal.attempts:

@@ -1,0 +1,42 @@
+import asyncio
+
+import pytest
+
+from craft_stream.evaluation.backtest import backtest
+from craft_stream.evaluation.findings import select
+from tests.support.browser import browser_page
+from tests.support.panels import garch_closes, write_closes
+
+MARKUP = "</script><b id=leak>$x"
+
+
+def test_the_report_draws_every_chart_offline_and_switches_horizon(tmp_path):
+    file = write_closes(tmp_path / "closes.csv", garch_closes(160, 2), ["A", MARKUP])
+    result = backtest(file, warmup=80, origins=40, baselines="bootstrap,direct_analog")
+    result.write_report(report := tmp_path / "report.html")
+
+    async def look():
+        async with browser_page(width=400) as page:
+            requests = []
+            page.on("request", lambda request: requests.append(request.url))
+            await page.goto(report.as_uri())
+            await page.wait_for_selector("#regimes .main-svg")
+            assert await page.locator(".js-plotly-plot").count() == 5 + 3
+            assert await page.locator("#verdict li").all_inner_texts() == result.verdict
+            assert await page.locator("#symbol option").all_inner_texts() == ["A", MARKUP]
+            assert await page.locator("#leak").count() == 0
+            assert await page.evaluate("document.documentElement.scrollWidth") <= 400
+
+            await page.select_option("#horizon", "5")
+            await page.select_option("#loss", "CRPS")
+            shown = page.locator("[data-horizon]:visible")
+            assert await shown.get_attribute("data-horizon") == "5"
+            saved = await page.evaluate(
+                "element('gains').data.find((line) => line.name === 'Bootstrap').y.at(-1)"
+            )
+            [test] = select(result.comparisons, baseline="bootstrap", loss="crps", horizon=5)
+            assert saved == pytest.approx(1 - test["ratio"], abs=1e-6)
+            assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+            assert page.faults == []
+
+    asyncio.run(look())
