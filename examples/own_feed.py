@@ -22,6 +22,6 @@ class DeskFeed(Feed):
     def subscribe(self, symbols: Sequence[str]) -> list[dict[str, Sequence[str]]]:
         return [{"subscribe": symbols}]
 
-    def parse(self, frame: str | bytes) -> Iterator[Trade]:
+    def parse(self, frame: bytes) -> Iterator[Trade]:
         for row in json.loads(frame):
             yield Trade(row["ticker"], time=row["ms"] * 1_000_000, price=row["px"], size=row["qty"])

@@ -58,7 +58,7 @@ class AlpacaFeed(Feed):
     def subscribe(self, symbols: Sequence[str]) -> list[Any]:
         return [{"action": "subscribe", "trades": symbols}]
 
-    def parse(self, frame: str | bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[Event]:
         items = orjson.loads(frame)
         return each_item(items if isinstance(items, list) else [items], _events)
 

@@ -36,7 +36,7 @@ class BinanceFeed(Feed):
         streams = [f"{symbol.lower()}@aggTrade" for symbol in symbols]
         return [{"method": "SUBSCRIBE", "params": streams, "id": 1}]
 
-    def parse(self, frame: str | bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[Event]:
         message = orjson.loads(frame)
         event = message.get("data", message)
         kind = event.get("e")

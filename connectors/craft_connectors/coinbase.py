@@ -38,7 +38,7 @@ class CoinbaseFeed(Feed):
     def subscribe(self, symbols: Sequence[str]) -> list[Any]:
         return [{"type": "subscribe", "product_ids": symbols, "channels": ["matches", "heartbeat"]}]
 
-    def parse(self, frame: str | bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[Event]:
         message = orjson.loads(frame)
         match message["type"]:
             case "match":

@@ -40,7 +40,7 @@ class KrakenFeed(Feed):
         params = {"channel": "trade", "symbol": symbols, "snapshot": False}
         return [{"method": "subscribe", "params": params}]
 
-    def parse(self, frame: str | bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[Event]:
         message = orjson.loads(frame)
         channel = message.get("channel")
         if channel == "trade" and message.get("type") == "snapshot":

@@ -28,7 +28,7 @@ def iso_time(text: str) -> int:
 
 def epoch_time(value: Any) -> int:
     """A time since the epoch in nanoseconds. Its size shows the unit: s, ms, µs or ns."""
-    number = float(value)
+    number = value if type(value) is int else float(value)
     scale = 10**9 if number < 1e11 else 10**6 if number < 1e14 else 1000 if number < 1e17 else 1
     if isinstance(value, int) or (isinstance(value, str | bytes) and value.isdigit()):
         return int(value) * scale

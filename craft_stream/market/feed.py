@@ -101,7 +101,7 @@ class Feed:
         """The messages that subscribe to ``symbols``: text, or anything to send as JSON."""
         return ()
 
-    def parse(self, frame: str | bytes) -> Iterable[Event]:
+    def parse(self, frame: bytes) -> Iterable[Event]:
         """The trades in one frame. Raise ``InputError`` to stop; any other error skips it."""
         raise NotImplementedError
 

@@ -1,12 +1,13 @@
 """Raw frames of a feed into trades, live or from a file."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.market.feed import (
-    Event,
     Feed,
+    Heartbeat,
     LogFeed,
     Signal,
     TryAgainError,
@@ -16,32 +17,38 @@ from craft_stream.market.feed import (
 from craft_stream.market.sequence import Sequencer
 from craft_stream.market.ticks import NO_ID, Trade
 
-__all__ = ["FrameReader", "feed_names", "parse_frame"]
+__all__ = ["FrameReader", "feed_names", "parse_frames"]
 
 _LINES_A_BATCH = 20_000
 
 
-def parse_frame(feed: Feed, frame: str | bytes) -> list[Event]:
-    """The frame's events. Whatever cannot be read is a ``Signal.BAD_ITEM``."""
-    events: list[Event] = []
-    try:
-        for event in feed.parse(frame):
-            events.append(_checked(event) if isinstance(event, Trade) else event)
-    except (InputError, ServiceError, TryAgainError):
-        raise
-    except NotImplementedError:
-        raise InputError(f"{type(feed).__name__} has no parse method") from None
-    except Exception:
-        events.append(Signal.BAD_ITEM)
-    return events
+def parse_frames(
+    feed: Feed, frames: Iterable[str | bytes], trades: list[Trade], others: list[Heartbeat | Signal]
+) -> None:
+    """Appends the frames' events, so that those before an error of the venue's are kept.
 
-
-def _checked(trade: Trade) -> Event:
-    symbol, time, price, size, number, kind = trade
-    if not (type(time) is type(number) is int and type(price) is type(size) is float):
-        trade = Trade(symbol, int(time), float(price), float(size), int(number), kind)
-    fits = isinstance(symbol, str) and 0 < trade.time < 2**63 and NO_ID <= trade.id < 2**63
-    return trade if fits else Signal.BAD_ITEM
+    Whatever cannot be read is a ``Signal.BAD_ITEM``.
+    """
+    for frame in frames:
+        try:
+            for event in feed.parse(frame.encode() if isinstance(frame, str) else frame):
+                if not isinstance(event, Trade):
+                    others.append(event)
+                    continue
+                symbol, time, price, size, number, kind = event
+                if not (type(time) is type(number) is int and type(price) is type(size) is float):
+                    time, number = int(time), int(number)
+                    event = Trade(symbol, time, float(price), float(size), number, kind)
+                if type(symbol) is str and 0 < time < 2**63 and NO_ID <= number < 2**63:
+                    trades.append(event)
+                else:
+                    others.append(Signal.BAD_ITEM)
+        except (InputError, ServiceError, TryAgainError):
+            raise
+        except NotImplementedError:
+            raise InputError(f"{type(feed).__name__} has no parse method") from None
+        except Exception:
+            others.append(Signal.BAD_ITEM)
 
 
 class FrameReader:
@@ -58,7 +65,7 @@ class FrameReader:
     def read(self, lines: Iterable[bytes | str]) -> Iterator[list[Trade]]:
         frames = (line for line in lines if line.strip())
         while batch := list(islice(frames, _LINES_A_BATCH)):
-            trades = [trade for frame in batch for trade in self._trades(frame)]
+            trades = self._trades(batch)
             if self._feed.consecutive_ids:
                 fresh = self._sequencer.admit(trades)
                 self.counters["duplicate"] += len(trades) - len(fresh)
@@ -67,11 +74,12 @@ class FrameReader:
             if trades:
                 yield trades
 
-    def _trades(self, frame: bytes | str) -> list[Trade]:
-        try:
-            events = parse_frame(self._feed, frame)
-        except (InputError, ServiceError, TryAgainError):
+    def _trades(self, batch: list[bytes | str]) -> list[Trade]:
+        trades: list[Trade] = []
+        others: list[Heartbeat | Signal] = []
+        for frame in batch:
             # An error that the venue sent then is no reason to stop now.
-            return []
-        self.counters["bad_frame"] += Signal.BAD_ITEM in events
-        return [event for event in events if isinstance(event, Trade)]
+            with suppress(InputError, ServiceError, TryAgainError):
+                parse_frames(self._feed, [frame], trades, others)
+        self.counters["bad_frame"] += others.count(Signal.BAD_ITEM)
+        return trades

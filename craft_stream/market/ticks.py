@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,8 +78,13 @@ class Ticks:
     def from_trades(cls, trades: Sequence[Trade], index: Mapping[str, int]) -> "Ticks":
         if not trades:
             return cls.empty()
-        names, time, *rest = zip(*trades, strict=True)
-        return cls.of(time, [index.get(name, UNKNOWN_SYMBOL) for name in names], *rest)
+        names, time, *rest = (map(itemgetter(n), trades) for n in range(len(Trade._fields)))
+        symbol = map(index.get, names, repeat(UNKNOWN_SYMBOL))
+        columns: list[Any] = [
+            np.fromiter(values, dtype, len(trades))
+            for values, dtype in zip((time, symbol, *rest), _TYPES, strict=True)
+        ]
+        return cls(*columns)
 
     @classmethod
     def join(cls, parts: Sequence["Ticks"]) -> "Ticks":

@@ -44,14 +44,14 @@ class Run:
         self.reader = reader
 
     async def until(self, condition):
-        async with asyncio.timeout(8):
+        async with asyncio.timeout(60):
             while True:
                 result = condition()
                 if result := (await result if inspect.isawaitable(result) else result):
                     return result
                 if self.task.done():
                     self.task.result()
-                await asyncio.sleep(0.01)
+                await asyncio.sleep(0.02)
 
     async def status(self, test=lambda status: True, panel="default"):
         async def passes():

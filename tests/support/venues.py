@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections import Counter
+from contextlib import suppress
 from datetime import datetime
 from email.utils import formatdate
 from urllib.parse import parse_qsl, urlsplit
@@ -69,6 +70,7 @@ class MockVenue:
         """A status for every request of a kind: "socket", "candles" or "trades"."""
         self.hangs_up = 0
         self.missing_candles = range(0)
+        self._candles = {}
 
     async def __aenter__(self):
         self._server = await serve(self._serve, "127.0.0.1", 0, process_request=self._answer)
@@ -96,11 +98,17 @@ class MockVenue:
     async def send(self, trades):
         for socket, symbols in list(self.clients.items()):
             for frame in self.frames([trade for trade in trades if trade.symbol in symbols]):
-                await socket.send(json.dumps(frame))
+                with suppress(ConnectionClosed):
+                    await socket.send(json.dumps(frame))
 
     async def send_raw(self, frame):
         for socket in list(self.clients):
-            await socket.send(frame)
+            with suppress(ConnectionClosed):
+                await socket.send(frame)
+
+    async def wait_until_received(self):
+        for socket in list(self.clients):
+            await (await socket.ping())
 
     def drop(self):
         """Cuts the connections with no close frame, which a client sees as code 1006."""
@@ -116,6 +124,11 @@ class MockVenue:
 
     def candles(self, symbol, size):
         """(start, open, high, low, close, volume, count), the unfinished one included."""
+        if (key := (symbol, size, self.now)) not in self._candles:
+            self._candles[key] = self._make_candles(symbol, size)
+        return [row for row in self._candles[key] if row[0] not in self.missing_candles]
+
+    def _make_candles(self, symbol, size):
         groups, rows = {}, []
         for trade in self.past(symbol):
             groups.setdefault(trade.time // size * size, []).append(trade)
@@ -125,7 +138,7 @@ class MockVenue:
                 rows.append((start, p[0], max(p), min(p), p[-1], volume, len(p)))
             elif self.fills_quiet_candles:
                 rows.append((start, *[rows[-1][4]] * 4, 0.0, 0))
-        return [row for row in rows if row[0] not in self.missing_candles]
+        return rows
 
     async def _serve(self, socket):
         self.connections += 1
@@ -351,8 +364,8 @@ class Alpaca(MockVenue):
                 if start <= t <= end
             ]
         first = int(query.get("page_token", 0))
-        page = {symbol: rows[first : first + 25]} if rows else {}
-        token = str(first + 25) if first + 25 < len(rows) else None
+        page = {symbol: rows[first : first + 100]} if rows else {}
+        token = str(first + 100) if first + 100 < len(rows) else None
         return 200, {path.rpartition("/")[2]: page, "next_page_token": token}
 
 

@@ -8,7 +8,7 @@ from statistics import median_low
 from craft_stream.market.times import MINUTE, SECOND
 
 NOTICEABLE_SKEW = 5 * SECOND
-_SAMPLES = 15
+SAMPLES = 15
 _ENOUGH_SAMPLES = 3
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ class VenueClock:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._offsets: deque[int] = deque(maxlen=_SAMPLES)
+        self._offsets: deque[int] = deque(maxlen=SAMPLES)
         self._rough_offset: int | None = None
         self._is_reported = False
 

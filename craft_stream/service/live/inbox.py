@@ -47,27 +47,23 @@ class Inbox:
         self._held = 0
         self._changed = asyncio.Event()
 
-    def put(self, event: Trade | Heartbeat) -> None:
+    def put_trades(self, trades: list[Trade]) -> None:
         if self._held >= MAX_TRADES:
             self.counters["overflow"] += 1
             self._deliveries.clear()
             self._held, self._is_broken = 0, True
-        if self._is_broken or not self._deliveries:
-            self._open_delivery()
-        if isinstance(event, Trade):
-            self._deliveries[-1].trades.append(event)
-            self._held += 1
-        else:
-            self._deliveries[-1].heartbeats[event.symbol] = event
+        self._newest().trades.extend(trades)
+        self._held += len(trades)
+
+    def put_heartbeat(self, beat: Heartbeat) -> None:
+        self._newest().heartbeats[beat.symbol] = beat
 
     def confirm(self, time: int) -> None:
-        if self._is_broken or not self._deliveries:
-            self._open_delivery()
-        self._deliveries[-1].confirmed = time
+        self._newest().confirmed = time
 
     def set_up(self) -> None:
         self.down = None
-        self._open_delivery()
+        self._newest()
 
     def set_down(self, cause: str) -> None:
         self.down, self._is_broken = cause, True
@@ -98,7 +94,9 @@ class Inbox:
         self._held -= len(delivery.trades)
         return delivery
 
-    def _open_delivery(self) -> None:
-        self._deliveries.append(Delivery(after_break=self._is_broken))
-        self._is_broken = False
-        self._changed.set()
+    def _newest(self) -> Delivery:
+        if self._is_broken or not self._deliveries:
+            self._deliveries.append(Delivery(after_break=self._is_broken))
+            self._is_broken = False
+            self._changed.set()
+        return self._deliveries[-1]

@@ -20,14 +20,14 @@ from craft_stream.market.feed import (
     TryAgainError,
     UnknownSymbolError,
 )
-from craft_stream.market.frames import parse_frame
+from craft_stream.market.frames import parse_frames
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import SECOND
 from craft_stream.service.live import network
-from craft_stream.service.live.clock import VenueClock
+from craft_stream.service.live.clock import SAMPLES, VenueClock
+from craft_stream.service.live.connection import BulkConnection
 from craft_stream.service.live.inbox import Inbox
 
-_MAX_FRAME_BYTES = 16 * 2**20
 _ANSWER_SECONDS = 10.0
 _STABLE_SECONDS = 10.0
 _LONGEST_SILENCE_SECONDS = 600.0
@@ -53,7 +53,7 @@ class Link:
         self._ping: asyncio.Task[None] | None = None
         self._asking: set[Inbox] = set()
         self._pinged_at = self._alive_at = self._traded_at = 0.0
-        self._has_connected = False
+        self._has_connected = self._is_vouched = False
         self._patience = 1
 
     @contextmanager
@@ -79,6 +79,9 @@ class Link:
     def ask_for_confirmation(self, inbox: Inbox) -> None:
         """A pong comes after all that was sent before it, which shows that the stream is idle."""
         self._asking.add(inbox)
+        self._start_ping()
+
+    def _start_ping(self) -> None:
         if self._ping is None or self._ping.done():
             self._ping = asyncio.create_task(self._round_trip())
 
@@ -90,9 +93,14 @@ class Link:
         with suppress(ConnectionClosed, TimeoutError):
             async with asyncio.timeout(_ANSWER_SECONDS):
                 await (await socket.ping())
+            if socket is not self._socket:
+                return
             asking, self._asking = self._asking, set()
-            for inbox in asking:
-                if inbox.down is None and socket is self._socket:
+            is_vouched, self._is_vouched = self._is_vouched, False
+            for inbox in self._inboxes:
+                if inbox.down is None and is_vouched:
+                    inbox.put_heartbeat(Heartbeat(now))
+                elif inbox.down is None and inbox in asking:
                     inbox.confirm(now)
 
     async def _keep_up(self, previous: asyncio.Task[None] | None) -> None:
@@ -153,10 +161,11 @@ class Link:
         async with connect(
             self._feed.url,
             proxy=None if network.is_loopback(self._feed.url) else True,
-            max_size=_MAX_FRAME_BYTES,
-            max_queue=4096,
+            compression=None,
+            create_connection=BulkConnection,
             close_timeout=1,
         ) as socket:
+            assert isinstance(socket, BulkConnection)
             self._has_connected, self._routes = True, {}
             self._socket = socket
             logged_in = asyncio.Event()
@@ -195,43 +204,53 @@ class Link:
                 await asyncio.sleep(_SEND_INTERVAL)
             await self._wanted.wait()
 
-    async def _read(self, socket: ClientConnection, logged_in: asyncio.Event) -> None:
+    async def _read(self, socket: BulkConnection, logged_in: asyncio.Event) -> None:
         while True:
-            frame: str | bytes = await socket.recv(decode=False)
-            with suppress(UnicodeDecodeError):
-                frame = frame.decode() if isinstance(frame, bytes) else frame
-            stamp = None
-            for event in parse_frame(self._feed, frame):
-                if isinstance(event, Trade):
-                    stamp = event.time
-                    if event.symbol not in self._routes:
-                        self._count("unknown_symbol")
-                    for inbox in self._routes.get(event.symbol, ()):
-                        inbox.put(event)
-                elif isinstance(event, Heartbeat):
+            trades: list[Trade] = []
+            others: list[Heartbeat | Signal] = []
+            try:
+                parse_frames(self._feed, await socket.receive_all(), trades, others)
+            finally:
+                self._route(trades)
+            for event in others:
+                if isinstance(event, Heartbeat):
                     self._beat(event)
                 elif event is Signal.LOGGED_IN:
                     logged_in.set()
                 else:
                     self._count("bad_frame")
-            if stamp is not None:
-                self._clock.observe(stamp)
-                self._alive_at = self._traded_at = time.monotonic()
-                self._patience = 1
 
-    def _count(self, cause: str) -> None:
+    def _route(self, trades: list[Trade]) -> None:
+        if not trades:
+            return
+        self._alive_at = self._traded_at = time.monotonic()
+        self._patience = 1
+        for trade in trades[-SAMPLES:]:
+            self._clock.observe(trade.time)
+        symbols = {trade.symbol for trade in trades}
+        for inbox in dict.fromkeys(i for symbol in symbols for i in self._routes.get(symbol, ())):
+            own = set(inbox.symbols)
+            inbox.put_trades(trades if symbols <= own else [t for t in trades if t.symbol in own])
+        if unasked := symbols - self._routes.keys():
+            self._count("unknown_symbol", sum(trade.symbol in unasked for trade in trades))
+
+    def _count(self, cause: str, count: int = 1) -> None:
         for inbox in self._inboxes:
-            inbox.counters[cause] += 1
+            inbox.counters[cause] += count
 
     def _beat(self, beat: Heartbeat) -> None:
         self._alive_at = time.monotonic()
         if beat.time is not None:
             self._clock.observe(beat.time)
-        elif beat.symbol is None and self._clock.is_set:
-            beat = Heartbeat(self._clock.now())
+        elif beat.symbol is None:
+            # It may have been long on its way, so its time is taken from a ping.
+            if self._clock.is_set:
+                self._is_vouched = True
+                self._start_ping()
+            return
         for inbox in self._routes.get(beat.symbol, []) if beat.symbol else self._inboxes:
             if inbox.down is None:
-                inbox.put(beat)
+                inbox.put_heartbeat(beat)
 
     async def _watch(self) -> None:
         """Pongs show only that the socket is open, so this goes by what the venue sends."""

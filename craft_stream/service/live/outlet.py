@@ -6,8 +6,10 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import orjson
 
 from craft_stream.errors import InputError
@@ -51,6 +53,7 @@ class Outlet:
         self._has_gap = False
         self._status: tuple[PanelState, str] | None = None
         self._progress = -1
+        self._unpriced = np.full(len(self._index), sink.last_time is None)
         self._restore()
         self._recorder = plan.record and Recorder(
             plan.record, plan.spec.symbols, plan.bar_size, sink.last_time
@@ -122,8 +125,10 @@ class Outlet:
     def _wait(self) -> str:
         """How long the warm-up has to go. Also logged, at each tenth of the way."""
         left, total = self._sink.bars_until_forecast, self._plan.options.model.warmup
+        silent = list(compress(self._plan.spec.symbols, self._unpriced))
+        unpriced = f"no price yet for {', '.join(silent[:10])}" if silent else ""
         if not left:
-            return ""
+            return unpriced
         wait = left * self._plan.bar_size
         unit = MINUTE if wait > 2 * MINUTE else SECOND
         text = (
@@ -134,7 +139,7 @@ class Outlet:
             hint = " (--history-file can spare the wait)" if self._progress < 0 else ""
             log.info("%s: warming up: %s%s.", self._plan.spec.name, text, hint)
             self._progress = progress
-        return text
+        return f"{text}; {unpriced}" if unpriced else text
 
     async def set_state(self, state: PanelState, detail: str) -> None:
         if (state, detail) != self._status:
@@ -157,6 +162,7 @@ class Outlet:
                 self._plan.spec.name,
                 format_time(bar.time),
             )
+        self._unpriced &= np.isnan(bar.close)
         if self._recorder:
             self._recorder.bar(bar)
         await self._sink.process(
@@ -193,7 +199,7 @@ class Outlet:
         for warning in history.warnings:
             log.warning("%s: %s", self._plan.spec.name, warning)
         # Ticks stop somewhere inside their last bar, and a download may end in an open candle.
-        if bars and history.ticks:
+        if bars and history.from_ticks:
             bars.pop()
         now = time.time_ns()
         return [bar for bar in bars if self.builder.closed_until < bar.time <= now]

@@ -163,8 +163,9 @@ def _configured_feed(name: str, settings: FeedSettings, redis: str | None) -> Fe
 def _checked_host(url: str, flag: str, schemes: tuple[str, str]) -> str:
     try:
         parts = urlsplit(url)
-        if parts.scheme in schemes and parts.hostname and parts.port != 0:
-            return parts.hostname
+        host, _ = parts.hostname, parts.port
+        if parts.scheme in schemes and host:
+            return host
     except ValueError:
         pass
     raise InputError(f"{flag} must be a {schemes[0]}:// or {schemes[1]}:// URL")

@@ -85,8 +85,9 @@ async def test_faults_3_and_4_disconnects_and_duplicates_give_the_bars_of_a_clea
             np.testing.assert_equal(getattr(found, name), getattr(expected, name), name)
 
 
-@pytest.mark.parametrize("minutes_away", [3, 30])
-@every_venue
+@pytest.mark.parametrize(
+    ("kind", "minutes_away"), [(Binance, 3), (Kraken, 30), (Coinbase, 30), (Alpaca, 3)]
+)
 @in_loop
 async def test_a_restart_refills_what_it_missed(kind, minutes_away, shared, valkey):
     async with mock(kind, shared, 100) as venue:

@@ -5,6 +5,7 @@ import json
 import time
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 from craft_stream.errors import InputError, ServiceError
@@ -79,9 +80,12 @@ async def test_fault_5_trades_out_of_id_order_are_put_right(shared, valkey):
 async def test_fault_7_a_panel_that_falls_behind_keeps_the_socket(shared, valkey, monkeypatch):
     monkeypatch.setattr(inbox, "MAX_TRADES", 25)
     async with mock(Binance, shared) as venue, following(valkey, venue) as run:
+        venue.refusals = [(429, {"Retry-After": "1"})]
         await venue.play(at(61.1))
-        await run.bars(at(60))
-        await venue.play(at(64.1))
+        await run.until(lambda: venue.requests)
+        for minute in (62.1, 63.1, 64.1):
+            await venue.play(at(minute))
+            await venue.wait_until_received()
         await plays_on_truly(run, venue)
         await run.counted("overflow")
     assert venue.connections == 1
@@ -163,10 +167,13 @@ async def test_one_far_future_stamp_does_not_stop_the_bars(shared, valkey):
 @pytest.mark.parametrize("kind", VENUES)
 @in_loop
 async def test_an_unknown_symbol_is_an_error_that_names_it(kind, shared, valkey):
-    async with mock(kind, shared) as venue:
-        async with running(valkey, venue_plans(venue, symbols=(kind.pair[0], "NOPE"))) as run:
-            with pytest.raises(InputError, match="does not know the symbol 'NOPE'"):
-                await run.task
+    symbols = (kind.pair[0], "NOPE")
+    async with (
+        mock(kind, shared) as venue,
+        running(valkey, venue_plans(venue, symbols=symbols)) as run,
+    ):
+        with pytest.raises(InputError, match="does not know the symbol 'NOPE'"):
+            await run.task
 
 
 @in_loop
@@ -222,4 +229,30 @@ async def test_a_quiet_feed_closes_its_bar_on_the_timer(shared, valkey):
         bars = await run.bars(venue.now)
         await asyncio.sleep(1.3)
         assert (await run.bars(venue.now))[-1].time == venue.now
+    assert_true_to_tape(bars, venue.tape, venue.pair, SECOND)
+
+
+@in_loop
+async def test_heartbeats_vouch_for_bars_in_which_nothing_traded(shared, valkey):
+    venue = mock(Kraken, shared, 1, 0.5, every=50 * MILLISECOND)
+    async with venue, following(valkey, venue, bar="200ms", grace="100ms") as run:
+        await venue.play(venue.now + SECOND)
+        await run.bars(venue.now)
+
+        async def has_quiet_bar():
+            await venue.send_raw('{"channel":"heartbeat"}')
+            return (await run.reader.status("default")).position.time > venue.now
+
+        await run.until(has_quiet_bar)
+        assert np.isnan((await run.bars(venue.now))[-1].close).all()
+
+
+@in_loop
+async def test_a_stall_that_answers_pings_does_not_close_a_bar_short(shared, valkey, monkeypatch):
+    monkeypatch.setattr(venue_source, "DOUBTFUL_SILENCE", 0)
+    venue = mock(Binance, shared, 1, 0.5, every=50 * MILLISECOND)
+    async with venue, following(valkey, venue, bar="1s", grace="100ms") as run:
+        await venue.play(venue.now + 1500 * MILLISECOND)
+        venue.skip(venue.now + 500 * MILLISECOND)
+        bars = await run.bars(venue.now)
     assert_true_to_tape(bars, venue.tape, venue.pair, SECOND)

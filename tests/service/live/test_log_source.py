@@ -93,6 +93,7 @@ async def test_a_live_producers_last_bar_closes_on_the_timer(valkey):
         started = time.time_ns()
         valkey.client.xadd("ticks", {"symbol": PAIR[0], "price": 7})
         [bar] = await run.bars(started)
+        await run.status(lambda status: "no price yet for ETH-USD" in status.report.detail)
     np.testing.assert_equal(bar.close, [7, np.nan])
     assert bar.time - started < MINUTE
 

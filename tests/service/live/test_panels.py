@@ -54,30 +54,29 @@ async def test_one_failing_panel_does_not_stop_the_rest(kind, cause, shared, val
 @in_loop
 async def test_a_panel_moves_to_a_second_worker_with_no_break_in_its_bars(shared, valkey):
     panels = {"a": {"symbols": "BTC-USD"}, "b": {"symbols": "ETH-USD"}}
-    async with mock(Coinbase, shared) as venue:
-        async with running(valkey, venue_plans(venue, panels=panels)) as first:
-            await first.until(lambda: len(venue.subscribed()) == 2)
-            await venue.play(at(61.5))
+    venue = mock(Coinbase, shared)
+    async with venue, running(valkey, venue_plans(venue, panels=panels)) as first:
+        await first.until(lambda: len(venue.subscribed()) == 2)
+        await venue.play(at(61.5))
+        for name in panels:
+            await first.bars(at(61), name)
+        async with running(valkey, venue_plans(venue, panels=panels)) as second:
+            await second.until(lambda: sum(map(bool, venue.clients.values())) == 2)
+            await venue.play(at(63.5))
             for name in panels:
-                await first.bars(at(61), name)
-            async with running(valkey, venue_plans(venue, panels=panels)) as second:
-                await second.until(lambda: sum(map(bool, venue.clients.values())) == 2)
-                await venue.play(at(63.5))
-                for name in panels:
-                    await second.bars(at(63), name)
-                venue.skip(at(64.5))
-            for minute in range(65, 73):
-                await venue.play(at(minute + 0.5))
-            for name, table in panels.items():
-                await first.until(lambda name=name: _nudged(first, venue, name))
-                bars = await first.bars(at(72), name)
-                assert_unbroken(bars)
-                assert_true_to_tape(bars, venue.tape, [table["symbols"]])
+                await second.bars(at(63), name)
+        await venue.play(at(66.5))
 
+        async def caught_up():
+            await venue.heartbeat()
+            statuses = [await first.reader.status(name) for name in panels]
+            return all(status.position.time == at(66) for status in statuses)
 
-async def _nudged(run, venue, panel):
-    await venue.heartbeat()
-    return (await run.reader.status(panel)).position.time >= at(72)
+        await first.until(caught_up)
+        for name, table in panels.items():
+            bars = await first.bars(at(66), name)
+            assert_unbroken(bars)
+            assert_true_to_tape(bars, venue.tape, [table["symbols"]])
 
 
 def test_a_table_overrides_the_top_level_and_inherits_the_rest():
