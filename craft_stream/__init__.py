@@ -5,20 +5,49 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from craft_stream.errors import InputError
+    from craft_stream.evaluation.backtest import backtest
+    from craft_stream.evaluation.result import BacktestResult
+    from craft_stream.files.history import read_history
+    from craft_stream.market.feed import Candle, Feed
+    from craft_stream.market.ticks import Trade
     from craft_stream.model.forecast import Forecast
     from craft_stream.model.forecaster import Forecaster
+    from craft_stream.service.client.asynchronous import AsyncClient
+    from craft_stream.service.client.blocking import Client
+    from craft_stream.service.client.dialling import GatewayError
+    from craft_stream.service.protocol.messages import ForecastMessage
 
 __all__ = [
+    "AsyncClient",
+    "BacktestResult",
+    "Candle",
+    "Client",
+    "Feed",
     "Forecast",
+    "ForecastMessage",
     "Forecaster",
+    "GatewayError",
     "InputError",
+    "Trade",
+    "backtest",
+    "read_history",
 ]
 
 # Loaded on first use, so that `--help` and the websocket client never wait for numba.
 _HOMES = {
+    "AsyncClient": "service.client.asynchronous",
+    "BacktestResult": "evaluation.result",
+    "Candle": "market.feed",
+    "Client": "service.client.blocking",
+    "Feed": "market.feed",
     "Forecast": "model.forecast",
+    "ForecastMessage": "service.protocol.messages",
     "Forecaster": "model.forecaster",
+    "GatewayError": "service.client.dialling",
     "InputError": "errors",
+    "Trade": "market.ticks",
+    "backtest": "evaluation.backtest",
+    "read_history": "files.history",
 }
 
 

@@ -1,5 +1,7 @@
 """Counts of forward regimes by backward regime key, and the probabilities they give."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -43,14 +45,16 @@ class Correspondence(Stored):
         for key, table in zip(keys[firsts].tolist(), counts, strict=True):
             self.tables[tuple(key)] = table
 
-    def change(self, key: Key, classes: Key, by: int) -> None:
+    def change(self, key: Key, classes: Sequence[int], by: int) -> dict[str, int]:
+        """Returns the increments, by field name."""
         if key not in self.tables:
             self.tables[key] = np.zeros_like(self._totals)
         for target, label in enumerate(classes):
             self.tables[key][target, label] += by
             self._totals[target, label] += by
-        if by < 0 and not self.tables[key].any():
+        if by < 0 and not self.support(key):
             del self.tables[key]
+        return {field_name(key, target, label): by for target, label in enumerate(classes)}
 
     def fields(self) -> dict[str, int]:
         return {
@@ -64,16 +68,19 @@ class Correspondence(Stored):
 
     @property
     def observed_classes(self) -> list[int]:
-        return (self._totals > 0).sum(axis=1).tolist()
+        return [len(row) - row.count(0) for row in self._totals.tolist()]
 
     def estimate(
         self, key: Key, shrinkage: float, min_support: int, hamming_weights: Floats
     ) -> Estimate:
         backoff, key_weights = self._back_off(key, min_support, hamming_weights)
-        counts = sum((self.tables[k] * w for k, w in key_weights.items()), 0 * self._totals)
-        overall = self._totals + shrinkage * (self._totals > 0)
-        overall /= overall.sum(axis=1, keepdims=True)
-        support = float(counts[0].sum())
+        if backoff == "full":
+            counts = self.tables[key]
+        else:
+            counts = np.sum([self.tables[k] * w for k, w in sorted(key_weights.items())], axis=0)
+        smoothed = [[n and n + shrinkage for n in row] for row in self._totals.tolist()]
+        overall = np.array([[n / sum(row) for n in row] for row in smoothed])
+        support = sum(counts[0].tolist())
         probabilities = (counts + shrinkage * overall) / (support + shrinkage)
         return Estimate(probabilities, overall, backoff, support, key_weights)
 
@@ -97,6 +104,6 @@ class Correspondence(Stored):
         return "unconditional", dict.fromkeys(known, 1.0)
 
 
-def entropy(probabilities: Floats) -> Floats:
-    """Of each row, in nats."""
-    return 0.0 - (probabilities * np.log(np.maximum(probabilities, 1e-300))).sum(axis=-1)
+def entropy(probabilities: Sequence[float]) -> float:
+    """In nats."""
+    return 0.0 - sum(p * math.log(p) for p in probabilities if p > 0)

@@ -1,5 +1,7 @@
 """Notices when the size of the forecast errors has changed."""
 
+import math
+
 from river.drift import ADWIN
 
 from craft_stream.model.snapshot import Stored
@@ -21,8 +23,11 @@ class DriftDetector(Stored):
         for error in self._errors:
             self._adwin.update(error)
 
-    def update(self, error: float) -> bool:
-        """``error`` is finite and of order one."""
+    def update(self, surprise: float) -> bool:
+        """``surprise`` is a move over the width of its 90% interval, or NaN for no news."""
+        if math.isnan(surprise):
+            return False
+        error = 4 * surprise  # ADWIN's bounds suit values of order one
         self._errors.append(error)
         self._adwin.update(error)
         drifted = bool(self._adwin.drift_detected)

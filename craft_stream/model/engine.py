@@ -11,22 +11,25 @@ from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.model import snapshot
+from craft_stream.model.calibration import Calibration
 from craft_stream.model.drift import DriftDetector
 from craft_stream.model.estimator import NO_CHANGES, Estimator
 from craft_stream.model.forecast import Analogs, Forecast
 from craft_stream.model.labelling import Labelling
-from craft_stream.model.library import Origin
-from craft_stream.model.profiles import Profiles
-from craft_stream.model.scale import Scale
+from craft_stream.model.scoring import TRACKED_LEVELS
 from craft_stream.model.settings import ModelSettings
+from craft_stream.model.shaping import Shaper
 from craft_stream.model.tape import Tape, check_symbols
-from craft_stream.model.track_record import TRACKED_LEVELS, Outcome, TrackRecord
-from craft_stream.risk.paths import WeightedPaths, to_symmetric
+from craft_stream.model.track_record import TrackRecord
+from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
 from craft_stream.risk.weighted import tail_risk
 
-MODEL_VERSION = 1
+MODEL_VERSION = 3
 """Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""
+MIRROR_WEIGHT = 0.5
+"""Of a path's mirror image, relative to the path. It damps the sample's drift."""
+_SIDES = np.array([[[1.0], [0.0]], [[1.0], [MIRROR_WEIGHT]]])
 
 
 class Engine(snapshot.Stored):
@@ -46,9 +49,9 @@ class Engine(snapshot.Stored):
         settings.check_size(len(self.symbols))
         self.seq = 0
         self._tape = Tape(self.symbols, timed, settings.differences)
-        self._profiles: Profiles | None = None
-        self._scaler = Scale(len(self.symbols), settings.window) if settings.adaptive else None
-        self._scale = np.ones((settings.window, len(self.symbols)))
+        self._shaper: Shaper | None = None
+        calibrates = settings.calibration_rate > 0
+        self._calibration = Calibration(len(self.symbols), settings) if calibrates else None
         self._estimator = Estimator(len(self.symbols), settings)
         self._estimator.schedule.executor = executor
         self._record = TrackRecord(len(self.symbols), settings)
@@ -61,8 +64,8 @@ class Engine(snapshot.Stored):
 
     def revive(self) -> None:
         self.count_changes = NO_CHANGES
-        labelling = self._estimator.labelling
-        self.forecast = self._forecast(labelling) if labelling else None
+        shaper, labelling = self._shaper, self._estimator.labelling
+        self.forecast = self._forecast(shaper, labelling) if shaper and labelling else None
 
     @property
     def bars_seen(self) -> int:
@@ -79,7 +82,9 @@ class Engine(snapshot.Stored):
 
     @property
     def bars_until_forecast(self) -> int:
-        return self._estimator.bars_until_ready(self._profiles.unbroken if self._profiles else -1)
+        return self._estimator.bars_until_ready(
+            self._shaper.profiles.unbroken if self._shaper else -1
+        )
 
     @property
     def running_refit(self) -> "Future[Any] | None":
@@ -107,63 +112,51 @@ class Engine(snapshot.Stored):
         self._tape.check(bar)
         self._tape.push(bar)
         prices = self._tape.prices
-        if self._profiles:
-            self._profiles.push(prices, bar.after_gap)
-        elif np.isnan(prices).any():
-            return None
-        else:
-            self._profiles = Profiles(prices, self.settings.window, self.settings.differences)
-        if outcome := self._record.observe(prices, self._tape.stale_for == 0, bar.after_gap):
-            self._watch_for_drift(outcome)
-        self._learn(bar, self._profiles)
+        if self._shaper is None:
+            if np.isnan(prices).any():
+                return None
+            self._shaper = Shaper(self._tape, self.settings)
+        judged = (self._tape.stale_for == 0) & ~self._tape.flat
+        if outcome := self._record.observe(prices, judged, bar.after_gap):
+            if self._drift.update(outcome.surprise):
+                self._estimator.schedule.drift_seen = True
+            if self._calibration:
+                self._calibration.learn(outcome)
+        self._learn(bar, self._shaper)
         if labelling := self._estimator.labelling:
             self.seq += 1
-            self.forecast = self._forecast(labelling, record=True)
+            self.forecast = self._forecast(self._shaper, labelling, record=True)
         return self.forecast
 
-    def _watch_for_drift(self, outcome: Outcome) -> None:
-        quantiles, returns = outcome.quantiles[0], outcome.returns[0]
-        widths = quantiles[:, -2] - quantiles[:, 1]
-        judged = (widths > 0) & ~np.isnan(returns)
-        if judged.any():
-            errors = np.minimum(np.abs(returns[judged]) / widths[judged], 2.0)
-            if self._drift.update(4 * float(errors.sum()) / len(errors)):
-                self._estimator.schedule.drift_seen = True
-
-    @property
-    def _symmetric(self) -> bool:
-        return self.settings.adaptive and not self.settings.differences
-
-    def _moves(self, returns: Floats) -> Floats:
-        return to_symmetric(returns) if self._symmetric else returns
-
-    def _learn(self, bar: Bar, profiles: Profiles) -> None:
+    def _learn(self, bar: Bar, shaper: Shaper) -> None:
         library, number = self._estimator.library, self._estimator.bars + 1
         if bar.after_gap:
             library.drop_waiting()
-        backward = self._moves(profiles.backward())
-        if self._scaler and number > 1:
-            self._scale = self._scaler.update(bar, backward[0])
-        volume = np.nan if bar.volume is None else float(np.nansum(bar.volume))
-        today = Origin(number, bar.time, (backward / self._scale).ravel(), self._scale, volume)
-        due = library.due(number)
-        matured = self._moves(profiles.forward()) / due.scale if due else None
-        usable = profiles.unbroken >= self.settings.window
-        self.count_changes = self._estimator.learn(today, usable, matured)
+        today, future = shaper.origin(number, bar, self._tape), None
+        if due := library.due(number):
+            future = shaper.future(due, library)
+            if self._calibration:
+                self._calibration.admit(future, due.scale)
+        self.count_changes = self._estimator.learn(today, shaper.is_usable(today), future)
 
-    def _forecast(self, labelling: Labelling, record: bool = False) -> Forecast:
+    def _paths(self, shaper: Shaper, by_origin: Floats) -> WeightedPaths:
+        adaptive = self.settings.adaptive
+        weights = by_origin * _SIDES[int(adaptive)]
+        scale = shaper.scale
+        if self._calibration:
+            weights *= self._calibration.tilts()
+            scale = scale * self._calibration.widths()
+        weights *= 1 / weights.sum()
+        floored = not self.settings.differences and (adaptive or self._calibration is not None)
+        return WeightedPaths(self._estimator.library.shapes, weights, scale, floored)
+
+    def _forecast(self, shaper: Shaper, labelling: Labelling, record: bool = False) -> Forecast:
         library, steps = self._estimator.library, self._steps
-        by_origin = self._estimator.weights(labelling)
-        mirrored = 1 / 3 if self.settings.adaptive else 0.0
-        weights = np.outer(by_origin, (1 - mirrored, mirrored))
-        paths = WeightedPaths(library.shapes.rows, weights, self._scale, self._symmetric)
-        quantiles = paths.to_returns(
-            library.quantiles(weights, self._levels) * paths.scale[..., None]
-        )
-        mean, profits = paths.means_and_profits(np.full(len(self.symbols), 1 / len(self.symbols)))
-        var, es = tail_risk(profits, weights.ravel(), RISK_LEVELS)
+        paths = self._paths(shaper, self._estimator.weights(labelling))
+        quantiles, mean, profits = library.ranking.summarise(paths, self._levels)
+        var, es = tail_risk(profits, paths.weights.ravel(), RISK_LEVELS)
         if record:
-            self._record.expect(quantiles[..., self._tracked], var)
+            self._record.expect(quantiles.take(self._tracked, axis=2), var)
         return Forecast(
             seq=self.seq,
             time=self._tape.time or 0,
@@ -171,13 +164,13 @@ class Engine(snapshot.Stored):
             horizons=self.settings.forecast_horizons,
             levels=self.settings.quantiles,
             last=self._tape.prices.copy(),
-            quantiles=quantiles[steps].take(self._published, axis=2),
-            mean=mean[steps],
-            diagnostics=self._estimator.diagnostics(labelling, by_origin),
+            quantiles=quantiles.take(steps, axis=0).take(self._published, axis=2),
+            mean=mean.take(steps, axis=0),
+            diagnostics=self._estimator.diagnostics(labelling, paths.weights[0] + paths.weights[1]),
             quality=self._tape.quality() | {"origins": len(library)},
             track_record=self._record.summary(),
-            _equal_var=var[steps],
-            _equal_es=es[steps],
+            _equal_var=var.take(steps, axis=0),
+            _equal_es=es.take(steps, axis=0),
             _paths=paths,
             _analogs=Analogs(library.times.rows, labelling.keys.rows, labelling.classes.rows),
             _settings=self.settings,
@@ -208,8 +201,9 @@ class Engine(snapshot.Stored):
         return engine
 
 
-def warm_kernels() -> None:
+def warm_kernels(preset: str = "adaptive") -> None:
     """Compile or load every kernel now, so that no live bar waits for one."""
-    engine = Engine(("a", "b"), ModelSettings.parse({"window": 2, "warmup": 25}))
-    for step in range(25):
-        engine.step(Bar(step, 2 + np.sin([step, step**2])))
+    engine = Engine(("a", "b"), ModelSettings.parse({"preset": preset, "window": 2, "warmup": 30}))
+    step = 0
+    while engine.seq < 2:
+        engine.step(Bar(step := step + 1, 2 + np.sin([step, step**2])))

@@ -17,6 +17,8 @@ NO_CHANGES = CountChanges(False, {})
 
 
 class Estimator(Stored):
+    derived = ("estimate",)
+
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
         self.library = Library(n_symbols, settings)
@@ -27,8 +29,6 @@ class Estimator(Stored):
         self._angles = [0.0, 0.0]
         self._key: Key = ()
         self._backoffs = dict.fromkeys(BACKOFF_LEVELS, 0)
-
-    derived = ("estimate",)
 
     def revive(self) -> None:
         if self.labelling:
@@ -56,9 +56,9 @@ class Estimator(Stored):
         if usable:
             self.library.open(today)
         if matured is not None:
-            self.library.admit(matured)
+            origin = self.library.admit(matured)
             if self.labelling:
-                changes = self.labelling.add_newest(self.library)
+                changes = self.labelling.add_newest(origin, matured)
         self.library.track()
         self._measure_angles()
         replaced = self._adopt()
@@ -67,7 +67,7 @@ class Estimator(Stored):
             replaced |= self._adopt()
         if not self.labelling:
             return changes
-        self._key = tuple(self.labelling.fit.backward.assign(self._today[None])[0].tolist())
+        self._key = self.labelling.fit.backward.assign(self._today)
         self.estimate = self._estimate(self.labelling)
         self._backoffs[self.estimate.backoff] += 1
         return CountChanges(True, self.labelling.counts.fields()) if replaced else changes
@@ -103,10 +103,11 @@ class Estimator(Stored):
     def diagnostics(self, labelling: Labelling, weights: Floats) -> dict[str, Any]:
         fit, estimate, library = labelling.fit, self.estimate, self.library
         forecasts = sum(self._backoffs.values())
-        probabilities = zip(estimate.probabilities.tolist(), fit.forward.sizes, strict=True)
+        rows = zip(estimate.probabilities.tolist(), fit.forward.factors, strict=True)
+        probabilities = [row[: len(factor.means)] for row, factor in rows]
         return {
             "labels": list(self._key),
-            "class_probabilities": [row[:size] for row, size in probabilities],
+            "class_probabilities": probabilities,
             "backoff": estimate.backoff,
             "backoff_shares": {name: count / forecasts for name, count in self._backoffs.items()},
             "keys": len(labelling.counts.tables),
@@ -114,9 +115,9 @@ class Estimator(Stored):
             "key_support": labelling.counts.support(self._key),
             "backoff_support": estimate.support,
             "shrinkage": fit.validation.shrinkage,
-            "entropy": entropy(estimate.probabilities).tolist(),
+            "entropy": [entropy(row) for row in probabilities],
             "effective_paths": float(1 / (weights @ weights)),
-            "effective_targets": float(1 / (fit.validation.target_weights**2).sum()),
+            "effective_targets": 1 / sum(w * w for w in fit.validation.target_weights.tolist()),
             "validation": dict(fit.validation.accuracies),
             "explained_variance": {
                 "backward": library.backward_svd.explained(len(fit.backward.factors)),

@@ -87,8 +87,8 @@ class Forecast:
 
     def paths(self, *, prices: bool = False) -> tuple[Floats, Floats]:
         """The whole weighted set: (n_paths, n_horizons, n_symbols), and weights that sum to 1."""
-        picks, weights = self._paths.support()
-        return self._values(picks, prices), weights
+        returns = np.moveaxis(self._paths.every(np.array(self.horizons) - 1), -1, 0)
+        return self._prices(returns, self.last) if prices else returns, self._paths.masses.copy()
 
     def scenarios(self, count: int, *, seed: int | None = None, prices: bool = False) -> Floats:
         """Whole paths drawn by weight: (count, n_horizons, n_symbols). Set by (seed, seq)."""
@@ -98,10 +98,9 @@ class Forecast:
         seed = self._settings.seed if seed is None else seed
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError("the seed must be a whole number, zero or more")
-        picks, weights = self._paths.support()
-        cumulative = np.cumsum(weights)
+        cumulative = np.cumsum(self._paths.masses)
         draws = np.random.default_rng([seed, self.seq]).random(count) * cumulative[-1]
-        return self._values(picks[np.searchsorted(cumulative, draws)], prices)
+        return self._values(np.searchsorted(cumulative, draws, side="right"), prices)
 
     def portfolio(
         self,
@@ -131,15 +130,14 @@ class Forecast:
             exposures = self._by_symbol(weights)
         else:
             exposures = np.full(len(self.symbols), 1 / len(self.symbols))
-        picks, masses = self._paths.support()
-        returns = self._paths.returns(picks, np.arange(max(ahead)))
+        returns, masses = self._paths.every(np.arange(max(ahead))), self._paths.masses
         return portfolio_risk(
             returns, masses, exposures, ahead, tuple(map(float, levels)), self.levels
         )
 
     def analogs(self, count: int = 10) -> list[dict[str, Any]]:
         """The heaviest past origins: ``time``, ``weight`` and rescaled ``returns`` by horizon."""
-        weights = self._paths.weights.sum(axis=1)
+        weights = self._paths.weights.sum(axis=0)
         heaviest = np.argsort(-weights, kind="stable")[: max(count, 0)]
         return [
             {
@@ -147,7 +145,7 @@ class Forecast:
                 "weight": float(weights[i]),
                 "returns": returns,
             }
-            for i, returns in zip(heaviest, self._values(2 * heaviest, False), strict=True)
+            for i, returns in zip(heaviest, self._values(heaviest, False), strict=True)
         ]
 
     def correlation(self, horizon: int) -> Floats:
@@ -189,12 +187,11 @@ class Forecast:
         return last + returns if self._settings.differences else last * (1 + returns)
 
     def _values(self, picks: Ints, prices: bool) -> Floats:
-        returns = self._paths.returns(picks, np.array(self.horizons) - 1)
+        returns = self._paths.picked(picks, np.array(self.horizons) - 1)
         return self._prices(returns, self.last) if prices else returns
 
     def _at(self, horizon: int) -> tuple[Floats, Floats]:
-        picks, weights = self._paths.support()
-        return self._paths.returns(picks, np.array([self._step(horizon)]))[:, 0], weights
+        return self._paths.every(np.array([self._step(horizon)]))[0].T, self._paths.masses
 
     def _step(self, horizon: int) -> int:
         if horizon not in self.horizons:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from craft_stream.arrays import Floats, Ints
+from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.model.ranking import Ranking
-from craft_stream.model.rows import RowWindow
+from craft_stream.model.rows import ColumnWindow, RowWindow
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
 from craft_stream.model.svd import OnlineSVD
@@ -20,6 +20,8 @@ class Origin(Stored):
     time: int
     backward: Floats
     scale: Floats
+    known: Bools
+    """The symbols whose scale means something."""
     volume: float
 
 
@@ -52,7 +54,7 @@ def volume_tilts(volumes: Floats, exponent: float) -> Floats:
 
 
 class Library(Stored):
-    derived = ("_ranking",)
+    derived = ("ranking",)
 
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
@@ -60,8 +62,11 @@ class Library(Stored):
         self.numbers = RowWindow(history, dtype=np.int64)
         self.times = RowWindow(history, dtype=np.int64)
         self.volumes = RowWindow(history)
-        self.backward = RowWindow(history, (settings.window * n_symbols,))
-        self.shapes = RowWindow(history, shape)
+        # Rescaled profiles are estimates, so single precision loses nothing, and it halves the
+        # memory that each bar has to read. The paper's are returns, and are kept exactly.
+        dtype = np.float32 if settings.adaptive else np.float64
+        self.backward = ColumnWindow(history, (settings.window * n_symbols,), dtype)
+        self._forward = ColumnWindow(history, (settings.window * n_symbols,), dtype)
         self.waiting: list[Origin] = []
         self.backward_svd = OnlineSVD(settings.window * n_symbols, settings.factors)
         self.forward_svd = OnlineSVD(
@@ -70,15 +75,18 @@ class Library(Stored):
         self.revive()
 
     def revive(self) -> None:
-        self._ranking = Ranking(self._columns, self.shapes.capacity)
+        self.ranking = Ranking(self._forward)
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     @property
-    def _columns(self) -> Floats:
-        n_rows, n_steps, n_symbols = self.shapes.rows.shape
-        return self.shapes.rows.reshape(n_rows, n_steps * n_symbols)
+    def shapes(self) -> Floats:
+        """The forward profiles: (n_origins, n_steps, n_symbols)."""
+        rows = self._forward.rows
+        return rows.reshape(
+            len(rows), self._settings.window, rows.shape[1] // self._settings.window
+        )
 
     def open(self, origin: Origin) -> None:
         self.waiting.append(origin)
@@ -89,18 +97,20 @@ class Library(Stored):
         is_due = self.waiting and self.waiting[0].number == bar_number - self._settings.window
         return self.waiting[0] if is_due else None
 
-    def admit(self, shape: Floats) -> None:
+    def admit(self, shape: Floats) -> Origin:
         """Pair the oldest waiting origin with its future."""
         origin = self.waiting.pop(0)
         self.numbers.push(origin.number)
         self.times.push(origin.time)
         self.volumes.push(origin.volume)
-        old_backward, old_shape = self.backward.push(origin.backward), self.shapes.push(shape)
+        old_backward = self.backward.push(origin.backward)
+        old_forward = self._forward.push(shape.ravel())
         self.forward_svd.add(targets_of(shape, self._settings))
-        if old_shape is not None:
+        if old_forward is not None:
             self.backward_svd.remove(old_backward)
-            self.forward_svd.remove(targets_of(old_shape, self._settings))
-        self._ranking.update(self._columns, None if old_shape is None else old_shape.ravel())
+            self.forward_svd.remove(targets_of(old_forward.reshape(shape.shape), self._settings))
+        self.ranking.update(evicted=old_forward is not None)
+        return origin
 
     def drop_waiting(self) -> None:
         """Their futures span a gap."""
@@ -112,20 +122,15 @@ class Library(Stored):
             waiting = [origin.backward for origin in self.waiting]
             self.backward_svd.anchor(np.vstack([self.backward.rows, *waiting]))
         if len(self) and self.forward_svd.needs_anchor:
-            self.forward_svd.anchor(targets_of(self.shapes.rows, self._settings))
+            self.forward_svd.anchor(targets_of(self.shapes, self._settings))
         self.backward_svd.step()
         self.forward_svd.step()
-
-    def quantiles(self, weights: Floats, levels: Floats) -> Floats:
-        """Of the shapes: (n_steps, n_symbols, n_levels)."""
-        found = self._ranking.quantiles(self._columns, weights, levels)
-        return found.reshape(*self.shapes.rows.shape[1:], len(levels))
 
     def window(self) -> Window:
         return Window(
             numbers=self.numbers.rows,
             backward=self.backward.rows,
-            shapes=self.shapes.rows,
+            shapes=self.shapes,
             volumes=self.volumes.rows,
             waiting=tuple(self.waiting),
             backward_svd=self.backward_svd.copy(),

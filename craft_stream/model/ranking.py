@@ -1,4 +1,4 @@
-"""Weighted quantiles of every column of the library without sorting it at each bar.
+"""Quantiles, means and portfolio profits of the whole library, without sorting it at each bar.
 
 Each column's rows are kept in order of falling magnitude. One pass from the largest then
 serves both tails, of the paths and of their mirror images alike. A positive scale keeps
@@ -9,98 +9,150 @@ import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats
+from craft_stream.model.rows import ColumnWindow
+from craft_stream.risk.paths import KNEE, WeightedPaths, bent_loss
 from craft_stream.risk.weighted import TIE
 
 _BLOCK = 16
+_CENTRE = 0.15  # levels this near the median are sought from the smallest magnitudes outwards
+_bent_loss = njit(inline="always")(bent_loss)
 
 
 class Ranking:
-    """An entry is twice its row's number, plus one if the value is negative, modulo 2**32."""
+    """An entry is twice its row's number, plus one if the value is negative. It wraps around."""
 
-    def __init__(self, rows: Floats, capacity: int) -> None:
-        self._entries = np.zeros((rows.shape[1], capacity), dtype=np.uint32)
-        self._first = 0
-        order = np.argsort(-np.abs(rows.T), axis=1, kind="stable")
-        negative = np.take_along_axis(rows.T, order, axis=1) < 0
-        self._entries[:, : len(rows)] = 2 * order + negative
+    def __init__(self, shapes: ColumnWindow) -> None:
+        self._shapes = shapes
+        columns = shapes.rows.T
+        dtype = np.uint16 if shapes.capacity < 2**15 else np.uint32
+        self._entries = np.zeros((len(columns), shapes.capacity), dtype)
+        self._first, self._mask = 0, int(np.iinfo(dtype).max)
+        order = np.argsort(-np.abs(columns), axis=1, kind="stable")
+        negative = np.take_along_axis(columns, order, axis=1) < 0
+        self._entries[:, : len(shapes)] = 2 * order + negative
 
-    def update(self, rows: Floats, evicted: Floats | None) -> None:
-        """Take in the last of ``rows``, and drop the row that left to make room."""
-        if evicted is not None:
-            self._first = (self._first + 2) % 2**32
-        leaving = rows[-1] if evicted is None else evicted
-        _replace(self._entries, np.uint32(self._first), rows, leaving, evicted is not None)
+    def update(self, evicted: bool) -> None:
+        """Follow one push to the window."""
+        self._first = (self._first + 2 * evicted) & self._mask
+        _replace(self._entries, self._first, self._mask, *self._shapes.span, evicted)
 
-    def quantiles(self, rows: Floats, weights: Floats, levels: Floats) -> Floats:
-        """(n_columns, n_levels) as ``weighted_quantiles`` gives; ``weights`` is (n_rows, 2)."""
-        found = np.zeros((rows.shape[1], len(levels)))
-        _scan(self._entries, np.uint32(self._first), rows, weights.ravel(), levels, found)
-        return found
+    def summarise(self, paths: WeightedPaths, levels: Floats) -> tuple[Floats, Floats, Floats]:
+        """Quantiles (n_steps, n_symbols, n_levels), means, and equal-weight profits.
+
+        The profits are (2 n_origins, n_steps), in the order of the flattened weights.
+        """
+        scale, weights = paths.scale, paths.weights
+        quantiles, means = np.empty((*scale.shape, len(levels))), np.empty(scale.shape)
+        profits = np.empty((len(scale), 2, weights.shape[1]))
+        ranking = self._entries, self._first, self._mask, *self._shapes.span
+        _summarise(*ranking, weights, scale, paths.floored, levels, quantiles, means, profits)
+        return paths.floor(quantiles), means, profits.reshape(len(scale), -1).T
 
 
 @njit(cache=True, nogil=True)
-def _replace(entries, first, rows, leaving, evicts):  # type: ignore[no-untyped-def]
-    newest = rows.shape[0] - 1
+def _replace(entries, first, mask, buffer, start, end, evicted):  # type: ignore[no-untyped-def]
+    newest = end - start - 1
     one = np.uint64(1)
-    for column in range(rows.shape[1]):
-        order = entries[column]
-        gone, new = abs(leaving[column]), abs(rows[newest, column])
+    for column in range(len(buffer)):
+        order, values = entries[column], buffer[column]
         hole = newest
-        if evicts:
-            # Equal values are in order of age, so the oldest row is the first of its equals.
+        if evicted:
+            # The evicted row is still in the buffer, just before the window. Equal values are
+            # in order of age, so it is the first of its equals.
             hole, high = 0, newest
             while hole < high:
-                middle = (hole + high) // 2
-                row = np.uint32(order[middle] - first) >> 1
-                if row <= newest and abs(rows[row, column]) > gone:
-                    hole = middle + 1
-                else:
-                    high = middle
+                middle = (hole + high) >> 1
+                row = ((order[middle] + 2 - first) & mask) >> 1
+                larger = abs(values[start - 1 + row]) > abs(values[start - 1])
+                hole, high = (middle + 1, high) if larger else (hole, middle)
         place, high = 0, newest
         while place < high:
-            middle = (place + high) // 2
-            row = np.uint32(order[middle + (middle >= hole)] - first) >> 1
-            if abs(rows[row, column]) >= new:
-                place = middle + 1
-            else:
-                high = middle
+            middle = (place + high) >> 1
+            row = ((order[middle + (middle >= hole)] - first) & mask) >> 1
+            before = abs(values[start + row]) >= abs(values[end - 1])
+            place, high = (middle + 1, high) if before else (place, middle)
         for i in range(np.uint64(hole), np.uint64(place)):
             order[i] = order[i + one]
         for i in range(hole - place):
             target = np.uint64(hole - i)
             order[target] = order[target - one]
-        order[place] = first + 2 * newest + (rows[newest, column] < 0)
+        order[place] = (first + 2 * newest + (values[end - 1] < 0)) & mask
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
-def _scan(entries, first, rows, weights, levels, found):  # type: ignore[no-untyped-def]
-    count = rows.shape[0]
-    one = np.uint32(1)
-    for column in range(rows.shape[1]):
-        order = entries[column]
-        below, above = 0.0, 0.0
-        low, high = 0, len(levels) - 1
-        position = 0
-        while position < count and low <= high:
-            low_limit, high_limit = levels[low] - TIE, 1.0 - levels[high] + TIE
-            while position + _BLOCK <= count:
-                down, up = 0.0, 0.0
-                for i in range(_BLOCK):
-                    entry = np.uint32(order[np.uint64(position + i)] - first)
-                    up += weights[entry]
-                    down += weights[np.uint32(entry ^ one)]
-                if below + down >= low_limit or above + up > high_limit:
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def _summarise(  # type: ignore[no-untyped-def]
+    entries, first, mask, buffer, start, end, weights, scale, floored, levels, found, means, profits
+):
+    count, n_symbols = end - start, scale.shape[1]
+    # An entry's weight above zero is paired[entry], and below zero paired[entry ^ 1].
+    paired, net, mirrors = np.empty(2 * count), np.empty(count), 0.0
+    for row in range(count):
+        paired[2 * row], paired[2 * row + 1] = weights[0, row], weights[1, row]
+        net[row] = weights[0, row] - weights[1, row]
+        mirrors += weights[1, row]
+    for step in range(len(scale)):
+        own, mirrored = profits[step, 0], profits[step, 1]
+        for row in range(count):
+            own[row] = mirrored[row] = 0.0
+        for symbol in range(n_symbols):
+            order, values = (
+                entries[step * n_symbols + symbol],
+                buffer[step * n_symbols + symbol, start:end],
+            )
+            size, out = scale[step, symbol], found[step, symbol]
+            mean, positive, share = 0.0, mirrors, size / n_symbols
+            for row in range(count):
+                mean += net[row] * values[row]
+                positive += net[row] if values[row] >= 0 else 0.0
+                own[row] += share * values[row]
+            mean *= size
+            for position in range(count if floored else 0):
+                entry = (order[position] - first) & mask
+                loss = size * abs(values[entry >> 1])
+                if loss <= KNEE:
                     break
-                below, above, position = below + down, above + up, position + _BLOCK
-            while position < count and below < low_limit and above <= high_limit:
-                entry = np.uint32(order[position] - first)
-                above += weights[entry]
-                below += weights[np.uint32(entry ^ one)]
-                position += 1
-            size = abs(rows[np.uint32(order[position - 1] - first) >> 1, column])
-            while low <= high and below >= levels[low] - TIE:
-                found[column, low] = 0.0 - size
-                low += 1
-            while low <= high and above > 1.0 - levels[high] + TIE:
-                found[column, high] = size
-                high -= 1
+                spared = loss - _bent_loss(loss)
+                mean += paired[entry ^ 1] * spared
+                # The mirrors' row takes the negative of the paths' at the end of the step.
+                mirrored[entry >> 1] += spared / n_symbols
+                own[entry >> 1] += spared / n_symbols if entry & 1 else 0.0
+            means[step, symbol] = mean
+
+            below, above, position, low, high = 0.0, 0.0, 0, 0, len(levels) - 1
+            while position < count and low <= high:
+                low_limit = levels[low] - TIE if levels[low] < 0.5 - _CENTRE else 2.0
+                high_limit = 1 - levels[high] + TIE if levels[high] > 0.5 + _CENTRE else 2.0
+                if low_limit == high_limit == 2.0:
+                    break
+                while position + _BLOCK <= count:
+                    down, up = 0.0, 0.0
+                    for i in range(_BLOCK):
+                        at = np.uint64((order[np.uint64(position + i)] - first) & mask)
+                        up += paired[at]
+                        down += paired[at ^ np.uint64(1)]
+                    if below + down >= low_limit or above + up > high_limit:
+                        break
+                    below, above, position = below + down, above + up, position + _BLOCK
+                while position < count and below < low_limit and above <= high_limit:
+                    entry = (order[position] - first) & mask
+                    above, below = above + paired[entry], below + paired[entry ^ 1]
+                    position += 1
+                reached = size * abs(values[((order[position - 1] - first) & mask) >> 1])
+                while low <= high and levels[low] < 0.5 - _CENTRE and below >= levels[low] - TIE:
+                    out[low] = 0.0 - reached
+                    low += 1
+                while low <= high and levels[high] > 0.5 + _CENTRE and above > 1 - levels[high] + TIE:
+                    out[high] = reached
+                    high -= 1
+
+            for level in range(low, high + 1):
+                surplus = 1 - positive - (levels[level] - TIE)
+                side, left, entry = int(surplus >= 0), abs(surplus), 0
+                for position in range(count - 1, -1, -1):
+                    entry = (order[position] - first) & mask
+                    left -= paired[entry ^ side]
+                    if left < 0:
+                        break
+                out[level] = 0.0 + (1 - 2 * side) * size * abs(values[entry >> 1])
+        for row in range(count):
+            mirrored[row] -= own[row]

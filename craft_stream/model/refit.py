@@ -23,12 +23,13 @@ class Extremeness(Stored):
 
     @classmethod
     def of(cls, shapes: Floats) -> "Extremeness":
-        medians = np.median(shapes, axis=0)
+        medians = np.median(shapes, axis=0).astype(float)
         spreads = 1.4826 * np.median(np.abs(shapes - medians), axis=0)
         return cls(medians, 1 / np.where(spreads > 0, spreads, np.inf))
 
     def scores(self, shapes: Floats) -> Floats:
-        return np.sqrt((((shapes - self.medians) * self.inverse_spreads) ** 2).mean(axis=(1, 2)))
+        standard = np.multiply(shapes - self.medians, self.inverse_spreads, order="C")
+        return np.sqrt((standard**2).mean(axis=(1, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +61,9 @@ def _fit_space(
 ) -> RegimeMap:
     """``by_point`` labels the past as today is labelled, without sight of its later bars."""
     basis = svd.converge()
-    scores = basis.scores(rows)
+    scores = basis.scores(np.asarray(rows, float, order="F"))
     factors, columns = zip(*(fit_factor(score, settings) for score in scores.T), strict=True)
     rank = choose_rank(settings.rank_rule, basis, scores, np.column_stack(columns))
     if by_point:
-        columns = tuple(f.assign(score) for f, score in zip(factors, scores.T, strict=True))
+        columns = tuple(f.assign_all(score) for f, score in zip(factors, scores.T, strict=True))
     return RegimeMap(basis.leading(rank), factors[:rank], numbers, np.column_stack(columns[:rank]))

@@ -1,11 +1,14 @@
 """Recurrent regimes of one profile space, and the assignment of new profiles to them."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.model.change_points import binary_segmentation, pelt
+from craft_stream.model.correspondence import Key
 from craft_stream.model.segments import cluster_segments, merge_segments, summarise_segments
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
@@ -20,12 +23,27 @@ class FactorRegimes(Stored):
     scales: tuple[float, ...]
     priors: tuple[float, ...]
 
-    def assign(self, scores: Floats) -> Ints:
+    @cached_property
+    def _terms(self) -> list[tuple[float, float, float, float]]:
+        regimes = zip(self.means, self.scales, self.priors, strict=True)
+        return [(mean, scale, prior, math.log(prior / scale)) for mean, scale, prior in regimes]
+
+    def assign(self, score: float) -> int:
         """The highest Gaussian score; ties go to the nearer, the likelier, then the first."""
-        scales, priors = np.array(self.scales), np.array(self.priors)
-        distances = np.abs(scores[:, None] - self.means) / scales
-        fits = np.log(priors / scales) - 0.5 * distances**2
-        return np.lexsort((np.broadcast_to(-priors, fits.shape), distances, -fits))[:, 0]
+        ranked = []
+        for label, (mean, scale, prior, height) in enumerate(self._terms):
+            distance = abs(score - mean) / scale
+            ranked.append((0.5 * distance * distance - height, distance, -prior, label))
+        return min(ranked)[-1]
+
+    def assign_all(self, scores: Floats) -> Ints:
+        means, scales, _, heights = np.array(self._terms).T[:, :, None]
+        distances = np.abs(scores - means) / scales
+        misfits = 0.5 * distances * distances - heights
+        labels = misfits.argmin(axis=0)
+        for tied in np.flatnonzero((misfits == misfits.min(axis=0)).sum(axis=0) > 1):
+            labels[tied] = self.assign(scores[tied])
+        return labels
 
 
 def fit_factor(scores: Floats, settings: ModelSettings) -> tuple[FactorRegimes, Ints]:
@@ -58,21 +76,17 @@ class RegimeMap(Stored):
     labels: Ints
     """Their labels, (n_profiles, rank)."""
 
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(len(factor.means) for factor in self.factors)
+    def assign(self, profile: Floats) -> Key:
+        scores = self.basis.scores(profile).tolist()
+        return tuple([f.assign(score) for f, score in zip(self.factors, scores, strict=True)])
 
-    def assign(self, rows: Floats) -> Ints:
-        scores = self.basis.scores(rows)
-        labels = np.empty(scores.shape, dtype=np.int64)
-        for i, factor in enumerate(self.factors):
-            labels[:, i] = factor.assign(scores[:, i])
-        return labels
+    def label(self, origin: int, profile: Floats) -> Key:
+        """A profile that the fit saw keeps its fitted label; a later one is assigned."""
+        if origin > self.origins[-1]:
+            return self.assign(profile)
+        return tuple(self.labels[self.origins.searchsorted(origin)].tolist())
 
-    def label(self, origins: Ints, rows: Floats) -> Ints:
-        """Profiles that the fit saw keep their fitted labels; later ones are assigned."""
-        seen = int(np.searchsorted(origins, self.origins[-1], side="right"))
-        if seen == 0:
-            return self.assign(rows)
-        fitted = self.labels[np.searchsorted(self.origins, origins[:seen])]
-        return np.concatenate([fitted, self.assign(rows[seen:])])
+    def label_all(self, origins: Ints, profiles: Floats) -> Ints:
+        seen = origins.searchsorted(self.origins[-1], side="right")
+        fitted = self.labels[self.origins.searchsorted(origins[:seen])]
+        return np.vstack([fitted, *(self.assign(profile) for profile in profiles[seen:])])

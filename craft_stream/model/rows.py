@@ -1,4 +1,4 @@
-"""A sliding window of rows."""
+"""Sliding windows of rows."""
 
 from typing import Any
 
@@ -39,9 +39,27 @@ class RowWindow(Stored):
 
     def replace(self, rows: NDArray[Any]) -> None:
         room = max(64, len(rows) // 8)
-        self._buffer: NDArray[Any] = np.empty((len(rows) + room, *rows.shape[1:]), rows.dtype)
+        self._buffer = self._allocate((len(rows) + room, *rows.shape[1:]), rows.dtype)
         self._buffer[: len(rows)] = rows
         self._start, self._end = 0, len(rows)
 
     def stored(self) -> dict[str, Any]:
         return {"capacity": self.capacity, "_buffer": self.rows, "_start": 0, "_end": len(self)}
+
+    def _allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        return np.empty(shape, dtype)
+
+
+class ColumnWindow(RowWindow):
+    """A window of flat rows in which each column is contiguous, for kernels that run down it."""
+
+    @property
+    def span(self) -> tuple[NDArray[Any], int, int]:
+        """The buffer (n_columns, room), and where the window starts and ends in it."""
+        return self._buffer.T, self._start, self._end
+
+    def revive(self) -> None:
+        self.replace(self.rows)
+
+    def _allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        return np.empty(shape, dtype, order="F")

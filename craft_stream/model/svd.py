@@ -1,9 +1,12 @@
 """The leading singular vectors of a standardised sliding window, kept up to date by row."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from numba import njit
+from scipy.linalg import lapack
 
 from craft_stream.arrays import Floats
 from craft_stream.model.snapshot import Stored
@@ -13,6 +16,7 @@ MIN_SCALE = 1e-8
 
 _SPARE_VECTORS = 4  # tracked beyond the rank, which speeds convergence when values are close
 _MAX_STEPS = 200
+_SHIFT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +31,17 @@ class Basis(Stored):
     """Of the scores: the squared singular values over n - 1."""
     total_variance: float
 
+    @cached_property
+    def _projection(self) -> Floats:
+        return self.loadings / self.scale[:, None]
+
+    @cached_property
+    def spanned(self) -> Floats:
+        """The loadings that carry variance; the others point anywhere."""
+        return self.loadings[:, : np.count_nonzero(self.variances > 1e-9)].copy()
+
     def scores(self, rows: Floats) -> Floats:
-        projection = self.loadings / self.scale[:, None]
-        return rows @ projection - self.mean @ projection
+        return (rows - self.mean) @ self._projection
 
     def leading(self, rank: int) -> "Basis":
         loadings = np.ascontiguousarray(self.loadings[:, :rank])
@@ -46,10 +58,10 @@ class OnlineSVD(Stored):
         self._sums = np.zeros(n_columns)
         self._products = np.zeros((n_columns, n_columns))
         self._peak = np.zeros(n_columns)
-        self._changes = 0
+        self._changes, self._bared = 0, False
         width = min(self.rank + _SPARE_VECTORS, n_columns)
         start = np.random.default_rng(0).standard_normal((n_columns, width))
-        self._vectors = np.ascontiguousarray(np.linalg.qr(start)[0])
+        self._vectors = np.linalg.qr(start)[0].T.copy()
         self.variances = np.zeros(width)
         self.scale = np.full(n_columns, MIN_SCALE)
         self.total_variance = 0.0
@@ -61,60 +73,44 @@ class OnlineSVD(Stored):
         self._change(row, -1)
 
     def _change(self, row: Floats, sign: int) -> None:
-        shifted = row - self._anchor
         self.count += sign
         self._changes += 1
-        self._sums += sign * shifted
-        blas.dger(sign, shifted, shifted, a=self._products.T, overwrite_a=True)
+        _add_row(row - self._anchor, float(sign), self._sums, self._products)
 
     @property
     def needs_anchor(self) -> bool:
         """Rounding has had time to build up, or a column's bulk has left and bared it."""
-        squares = self._products.diagonal()
-        return self._changes > 16 * self.count + 1000 or bool((squares < 1e-6 * self._peak).any())
+        return self._bared or self._changes > 16 * self.count + 1000
 
     def anchor(self, rows: Floats) -> None:
         """Recompute the moments from the window's rows."""
+        rows = np.array(rows, float, order="C")
         self._anchor = rows.mean(axis=0)
         shifted = rows - self._anchor
         self._sums = shifted.sum(axis=0)
         self._products = shifted.T @ shifted
         self._peak = self._products.diagonal().copy()
-        self._changes = 0
+        self._changes, self._bared = 0, False
 
     def step(self) -> None:
         """One subspace step towards the current window's singular vectors."""
-        if self.count < 2:
-            return
-        squares = self._products.diagonal()
-        np.maximum(self._peak, squares, out=self._peak)
-        offset = self._sums / self.count
-        variance = np.maximum(squares - self._sums * offset, 0.0) / (self.count - 1)
-        self.scale = np.maximum(np.sqrt(variance), MIN_SCALE)
-        self.total_variance = float(variance @ self.scale**-2)
-        inverse = (1 / (self.scale * np.sqrt(self.count - 1)))[:, None]
-        scaled = self._vectors * inverse
-        image = (self._products @ scaled - offset[:, None] * (self._sums @ scaled)) * inverse
-        values, rotation, _ = lapack.dsyev(self._vectors.T @ image)
-        # The small shift keeps the vectors independent when the window has low rank.
-        image = (image + 1e-6 * self._vectors) @ rotation[:, ::-1]
-        vectors = lapack.dorgqr(*lapack.dgeqrf(image)[:2])[0]
-        agreement = np.einsum("ij,ij->j", vectors, self._vectors)
-        self._vectors = np.multiply(vectors, np.copysign(1.0, agreement), order="C")
-        self.variances = np.maximum(values[::-1], 0.0)
+        if self.count >= 2:
+            moments = self.count, self._sums, self._products, self._peak
+            self.total_variance, self._bared = _step(
+                *moments, self.scale, self._vectors, self.variances
+            )
 
     def explained(self, rank: int) -> float:
         total = self.total_variance
-        return min(float(self.variances[:rank].sum()) / total, 1.0) if total else 0.0
+        return min(sum(self.variances.tolist()[:rank]) / total, 1.0) if total else 0.0
 
     def angle_to(self, basis: Basis) -> float:
         """The largest principal angle between the tracked subspace and a basis, in degrees."""
-        rank = int(np.count_nonzero(basis.variances > 1e-9))
+        rank = basis.spanned.shape[1]
         if rank == 0:
             return 0.0
-        overlap = basis.loadings[:, :rank].T @ self._vectors[:, :rank]
-        least = lapack.dsyev(overlap.T @ overlap, compute_v=0)[0][0]
-        return float(np.degrees(np.arccos(np.sqrt(min(max(least, 0.0), 1.0)))))
+        least = lapack.dgesvd(self._vectors[:rank].dot(basis.spanned), compute_uv=0)[1][-1]
+        return math.degrees(math.acos(min(least, 1.0)))
 
     def copy(self) -> "OnlineSVD":
         twin = object.__new__(OnlineSVD)
@@ -125,17 +121,76 @@ class OnlineSVD(Stored):
     def converge(self) -> Basis:
         """Step until the leading vectors stop moving. Each one's largest entry is positive."""
         for _ in range(_MAX_STEPS):
-            before = self._vectors[:, : self.rank]
+            before = self._vectors[: self.rank].copy()
             self.step()
-            moved = np.abs(self._vectors[:, : self.rank] - before).max(axis=0)
+            moved = np.abs(self._vectors[: self.rank] - before).max(axis=1)
             if (moved * np.minimum(self.variances[: self.rank], 1.0)).max() < 1e-9:
                 break
-        loadings = self._vectors[:, : self.rank]
+        loadings = self._vectors[: self.rank].T
         largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(self.rank)]
         return Basis(
             mean=self._anchor + self._sums / self.count,
-            scale=self.scale,
-            loadings=loadings * np.sign(largest),
-            variances=self.variances[: self.rank],
+            scale=self.scale.copy(),
+            loadings=np.ascontiguousarray(loadings * np.sign(largest)),
+            variances=self.variances[: self.rank].copy(),
             total_variance=self.total_variance,
         )
+
+
+@njit(cache=True, nogil=True)
+def _add_row(row, sign, sums, products):  # type: ignore[no-untyped-def]
+    for i in range(len(row)):
+        signed = sign * row[i]
+        sums[i] += signed
+        for j in range(len(row)):
+            products[i, j] += signed * row[j]
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _dot(left, right):  # type: ignore[no-untyped-def]
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _step(count, sums, products, peak, scale, vectors, variances):  # type: ignore[no-untyped-def]
+    """Multiply the vectors by the correlation matrix, rotate them apart, and orthonormalise."""
+    width, size = vectors.shape
+    scaled, image = np.empty((width, size)), np.empty((width, size))
+    total, bared = 0.0, False
+    for i in range(size):
+        peak[i] = max(peak[i], products[i, i])
+        bared |= products[i, i] < 1e-6 * peak[i]
+        variance = max(products[i, i] - sums[i] * sums[i] / count, 0.0) / (count - 1)
+        scale[i] = max(np.sqrt(variance), MIN_SCALE)
+        total += variance / (scale[i] * scale[i])
+        for a in range(width):
+            scaled[a, i] = vectors[a, i] / scale[i]
+    for a in range(width):
+        variances[a] = _dot(sums, scaled[a]) / count
+    for i in range(size):
+        for a in range(width):
+            centred = _dot(products[i], scaled[a]) - sums[i] * variances[a]
+            # The small shift keeps the vectors independent when the window has low rank.
+            image[a, i] = centred / (scale[i] * (count - 1)) + _SHIFT * vectors[a, i]
+    for a in range(width):
+        # One Jacobi sweep, the larger value first, so that close values part at once.
+        for b in range(a + 1, width):
+            gap = _dot(vectors[a], image[a]) - _dot(vectors[b], image[b])
+            turn = 0.5 * np.arctan2(2 * _dot(vectors[a], image[b]), gap)
+            cos, sin = np.cos(turn), np.sin(turn)
+            for rows in (vectors, image):
+                for i in range(size):
+                    left, right = rows[a, i], rows[b, i]
+                    rows[a, i], rows[b, i] = cos * left + sin * right, cos * right - sin * left
+        variances[a] = max(_dot(vectors[a], image[a]) - _SHIFT, 0.0)
+        for b in range(a):
+            overlap = _dot(image[a], vectors[b])
+            for i in range(size):
+                image[a, i] -= overlap * vectors[b, i]
+        length = np.sqrt(_dot(image[a], image[a]))
+        for i in range(size if length > 0 else 0):
+            vectors[a, i] = image[a, i] / length
+    return total, bared

@@ -1,11 +1,12 @@
 """The newest price of each symbol, and the checks a bar passes before it is learnt."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from craft_stream.arrays import Floats
+from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
@@ -13,6 +14,8 @@ from craft_stream.model.snapshot import Stored
 
 LARGEST_PRICE = 1e30  # with the smallest, keeps the square of any return within a float
 SMALLEST_PRICE = 1e-30
+FLAT_AFTER = 30
+"""Bars without a price change after which a symbol counts as flat."""
 _LAST_TIME = 2**63 - 1
 
 
@@ -37,7 +40,8 @@ class Tape(Stored):
         self.prices = np.full(len(symbols), np.nan)
         self.bars = 0
         self.stale_for = np.zeros(len(symbols), dtype=np.int64)
-        self.unchanged_for = np.zeros(len(symbols), dtype=np.int64)
+        self._unchanged_for = np.full(len(symbols), FLAT_AFTER)  # until its first move
+        self.flat = np.ones(len(symbols), dtype=bool)
         self.gaps = 0
         self._last_gap: int | None = None
 
@@ -52,10 +56,14 @@ class Tape(Stored):
             if (values is not None or name == "close") and np.shape(values) != self.prices.shape:
                 wanted = f"one value for each of the {len(self.symbols)} symbols"
                 raise self._refusal(bar, f"{name} must hold {wanted}, not {np.shape(values)}")
-        bad = np.abs(bar.close) > LARGEST_PRICE
-        if not self._differences:
-            bad |= bar.close < SMALLEST_PRICE
-        if bad.any():
+        for name in ("volume", "variance"):
+            if (values := getattr(bar, name)) is not None:
+                self._refuse_any(bar, name, (values < 0) | (values > LARGEST_PRICE**2))
+        if bar.high is not None and bar.low is not None:
+            self._refuse_any(bar, "high", np.abs(bar.high) > LARGEST_PRICE)
+            self._refuse_any(bar, "low", np.abs(bar.low) > LARGEST_PRICE)
+        least = -LARGEST_PRICE if self._differences else SMALLEST_PRICE
+        if np.count_nonzero(bad := (bar.close < least) | (bar.close > LARGEST_PRICE)):
             symbol, price = self.symbols[bad.argmax()], bar.close[bad.argmax()]
             advice = (
                 "for yields, spreads and prices that cross zero, use --returns difference"
@@ -64,6 +72,11 @@ class Tape(Stored):
             )
             raise self._refusal(bar, f"{symbol} is {price:g}; {advice}")
 
+    def _refuse_any(self, bar: Bar, name: str, bad: Bools) -> None:
+        if np.count_nonzero(bad):
+            symbol, value = self.symbols[bad.argmax()], getattr(bar, name)[bad.argmax()]
+            raise self._refusal(bar, f"{symbol} cannot have a {name} of {value:g}")
+
     def _refusal(self, bar: Bar, cause: str) -> InputError:
         return InputError(f"bar at {format_time(bar.time, self.timed)}: {cause}")
 
@@ -71,19 +84,21 @@ class Tape(Stored):
         stale = np.isnan(bar.close)
         prices: Floats = np.where(stale, self.prices, bar.close)
         self.stale_for = (self.stale_for + 1) * stale
-        self.unchanged_for = (self.unchanged_for + 1) * (prices == self.prices)
+        self._unchanged_for = (self._unchanged_for + 1) * ~(np.abs(prices - self.prices) > 0)
+        self.flat = self._unchanged_for >= FLAT_AFTER
         self.prices, self.time = prices, int(bar.time)
         self.bars += 1
         if bar.after_gap:
             self.gaps, self._last_gap = self.gaps + 1, self.bars
 
-    def named(self, chosen: Any) -> list[str]:
-        return [self.symbols[i] for i in np.flatnonzero(chosen)]
+    def named(self, chosen: Bools | Ints) -> list[str]:
+        return list(compress(self.symbols, chosen.tolist()))
 
     def quality(self) -> dict[str, Any]:
         return {
             "stale": self.named(self.stale_for),
             "stale_bars": self.stale_for.tolist(),
+            "flat": self.named(self.flat),
             "gaps": self.gaps,
             "bars_since_gap": None if self._last_gap is None else self.bars - self._last_gap,
             "bars": self.bars,

@@ -1,20 +1,31 @@
 """Scores each forecast as it matures, and says whether the recent ones were calibrated."""
 
-from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.special import bdtrc
 
-from craft_stream.arrays import Floats
+from craft_stream.arrays import Bools, Floats
 from craft_stream.model.profiles import change
 from craft_stream.model.rows import RowWindow
+from craft_stream.model.scoring import (
+    BOOTSTRAP_LOSS,
+    BREACHES,
+    COVERAGES,
+    INSIDE,
+    LOSS,
+    N_MARKS,
+    SCORED,
+    TRACKED_LEVELS,
+    WELL_INSIDE,
+    Outcome,
+    mark,
+)
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
 from craft_stream.risk.portfolio import RISK_LEVELS
 
-TRACKED_LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
-COVERAGES = (0.98, 0.9, 0.5)
 SPAN = 500
 """The matured forecasts, at each horizon, that the record covers."""
 FEWEST = 50
@@ -23,21 +34,17 @@ ALARM = 1e-4
 WARNING = 5e-3
 _REFRESH = 5  # bars between recomputing one horizon of the bootstrap, to spread the cost
 
-# The columns of a matured forecast's marks.
-_SCORED, _LOSS, _BOOTSTRAP_LOSS = 0, 1, 2
-_INSIDE, _WELL_INSIDE, _BREACHES = slice(3, 6), slice(6, 9), slice(9, 12)
+_COVERAGE_NAMES, _RISK_NAMES = tuple(map(repr, COVERAGES)), tuple(map(repr, RISK_LEVELS))
+_FINDINGS = (
+    (0.01, "the 99% VaR was breached by {:.1%}"),
+    (0.1, "the 90% interval missed {:.1%}"),
+    (0.9, "the 90% interval is too wide: it held {:.1%}"),
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """This bar's verdict on the forecasts made 1 to n bars ago, each at that horizon."""
-
-    returns: Floats
-    """(n, n_symbols); NaN where the symbol has no fresh price."""
-    quantiles: Floats
-    """(n, n_symbols, n_tracked_levels)"""
-    breaches: Floats
-    """(n, n_risk_levels): 1 where the equal-weight loss passed its VaR."""
+@lru_cache(maxsize=16384)
+def _chance_of_at_least(events: int, trials: int, probability: float) -> float:
+    return float(bdtrc(min(events, trials) - 1, trials, probability))
 
 
 class TrackRecord(Stored):
@@ -51,40 +58,28 @@ class TrackRecord(Stored):
         # A ring of the last ``window`` forecasts, by bar number.
         self._quantiles = np.zeros((window, 2, window, n_symbols, len(TRACKED_LEVELS)))
         self._var = np.zeros((window, window, len(RISK_LEVELS)))
-        self._marks = RowWindow(SPAN, (window, 12), np.float32)
-        self._sums = np.zeros((window, 12))
+        self._marks = RowWindow(SPAN, (window, N_MARKS))
+        self._sums = np.zeros((window, N_MARKS))
 
-    def observe(self, prices: Floats, fresh: Any, after_gap: bool) -> Outcome | None:
+    def observe(self, prices: Floats, judged: Bools, after_gap: bool) -> Outcome | None:
+        """Score against new prices. Symbols that are not ``judged`` count only in the VaR."""
         self._bars += 1
         if after_gap:
             self._stretch, self._open = self._stretch + 1, 0
         self._prices.push(prices)
         self._stretches.push(self._stretch)
-        if not self._open or not fresh.any():
+        if not self._open:
             return None
-        steps = np.arange(self._open)
-        slots = (self._bars - 1 - steps) % self._settings.window
-        returns = change(self._prices.rows[-2 - steps], prices, self._settings.differences)
-        both = self._quantiles[slots, :, steps]
-        breaches = 1.0 * (-returns.mean(axis=1)[:, None] > self._var[slots, steps])
-        errors = (returns[:, None, :, None] - both)[:, :, fresh]
-        over, under = errors[:, 0, :, :3], errors[:, 0, :, :3:-1]
-        marks = np.zeros(self._sums.shape, np.float32)
-        scored = marks[: self._open]
-        scored[:, _SCORED] = 1
-        scored[:, _LOSS : _BOOTSTRAP_LOSS + 1] = (errors * (TRACKED_LEVELS - (errors < 0))).sum(
-            (2, 3)
-        )
-        scored[:, _INSIDE] = ((over >= 0) & (under <= 0)).sum(axis=1) / errors.shape[2]
-        scored[:, _WELL_INSIDE] = ((over > 0) & (under < 0)).sum(axis=1) / errors.shape[2]
-        scored[:, _BREACHES] = breaches
-        expired = self._marks.push(marks)
-        self._sums += marks
-        if self._bars % SPAN == 0:
-            self._sums = self._marks.rows.sum(axis=0, dtype=float)
-        elif expired is not None:
-            self._sums -= expired
-        return Outcome(np.where(fresh, returns, np.nan), both[:, 0], breaches)
+        marks, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
+        latest = self._prices.rows, judged, self._settings.differences
+        forecasts = self._bars, self._open, self._quantiles, self._var
+        surprise = mark(*latest, *forecasts, marks, misses)
+        if marks[0, SCORED]:
+            expired = self._marks.push(marks)
+            self._sums += marks if expired is None else marks - expired
+        if self._bars % SPAN == 0:  # against rounding drift
+            self._sums = np.array(self._marks.rows).sum(axis=0)
+        return Outcome(marks, misses, surprise)
 
     def expect(self, quantiles: Floats, var: Floats) -> None:
         """Note this bar's forecast, at every step and at the tracked levels."""
@@ -111,56 +106,47 @@ class TrackRecord(Stored):
         return np.sort(np.ascontiguousarray(returns.T), axis=1)[:, ranks]
 
     def summary(self) -> dict[str, Any]:
-        sums = self._sums[np.array(self._settings.forecast_horizons) - 1].tolist()
+        """Lists hold one figure a horizon, or None where nothing has been scored yet."""
+        sums = self._sums.tolist()
+        rows = [sums[horizon - 1] for horizon in self._settings.forecast_horizons]
 
-        def shares(columns: slice, names: tuple[float, ...]) -> dict[str, list[float | None]]:
+        def shares(first: int, names: tuple[str, ...]) -> dict[str, list[float | None]]:
             return {
-                repr(name): [
-                    round(row[i] / row[_SCORED], 4) if row[_SCORED] else None for row in sums
-                ]
-                for i, name in enumerate(names, columns.start)
+                name: [row[i] / row[SCORED] if row[SCORED] else None for row in rows]
+                for i, name in enumerate(names, first)
             }
 
-        status, reason = self._verdict()
+        status, reason = _verdict(sums)
         return {
             "status": status,
             "reason": reason,
-            "scored": [int(row[_SCORED]) for row in sums],
-            "coverage": shares(_INSIDE, COVERAGES),
-            "breaches": shares(_BREACHES, RISK_LEVELS),
+            "scored": [int(row[SCORED]) for row in rows],
+            "coverage": shares(INSIDE, _COVERAGE_NAMES),
+            "breaches": shares(BREACHES, _RISK_NAMES),
             "skill": [
-                round(1 - row[_LOSS] / row[_BOOTSTRAP_LOSS], 4)
-                if row[_BOOTSTRAP_LOSS] > 0
-                else None
-                for row in sums
+                1 - row[LOSS] / row[BOOTSTRAP_LOSS] if row[BOOTSTRAP_LOSS] > 0 else None
+                for row in rows
             ],
         }
 
-    def _verdict(self) -> tuple[str, str]:
-        """Binomial tests at each step h, on one trial in h, since the outcomes overlap.
 
-        A bar is one trial however many symbols it has, for they may all move as one.
-        """
-        scored = self._sums[:, _SCORED]
-        if scored[0] < FEWEST:
-            return "too_early", f"{scored[0]:.0f} of {FEWEST} forecasts scored"
-        counts = np.array(
-            [
-                self._sums[:, _BREACHES.stop - 1],
-                scored - self._sums[:, _INSIDE.start + 1],
-                self._sums[:, _WELL_INSIDE.start + 1],  # ties with a bound prove no excess width
-            ]
-        )
-        steps = np.arange(1, len(scored) + 1)
-        trials, events = (scored // steps).astype(np.int64), counts // steps
-        chances = bdtrc(np.minimum(events, trials) - 1, trials, [[0.01], [0.1], [0.9]])
-        test, step = np.unravel_index(chances.argmin(), chances.shape)
-        if chances[test, step] >= WARNING:
-            return "ok", ""
-        finding = (
-            "the 99% VaR was breached by {:.1%}",
-            "the 90% interval missed {:.1%}",
-            "the 90% interval is too wide: it held {:.1%}",
-        )[test].format(counts[test, step] / scored[step])
-        status = "failed" if chances[test, step] < ALARM else "warning"
-        return status, f"{finding} of the last {scored[step]:.0f} outcomes at horizon {step + 1}"
+def _verdict(sums: list[list[float]]) -> tuple[str, str]:
+    """Binomial tests at each horizon h, on one trial in h, since the outcomes overlap.
+
+    A bar is one trial however many symbols it has, for they may all move as one.
+    """
+    if sums[0][SCORED] < FEWEST:
+        return "too_early", f"{sums[0][SCORED]:.0f} of {FEWEST} forecasts scored"
+    least, reason = WARNING, ""
+    for horizon, row in enumerate(sums, 1):
+        scored = row[SCORED]
+        # A tie with a bound is no miss, and no proof of excess width either.
+        counts = row[BREACHES + 2], scored - row[INSIDE + 1], row[WELL_INSIDE]
+        for count, (probability, finding) in zip(counts, _FINDINGS, strict=True):
+            if count > probability * scored:
+                trials = int(scored) // horizon
+                chance = _chance_of_at_least(int(count * trials / scored), trials, probability)
+                if chance < least:
+                    where = f"of the last {scored:.0f} outcomes at horizon {horizon}"
+                    least, reason = chance, f"{finding.format(count / scored)} {where}"
+    return "failed" if least < ALARM else "warning" if reason else "ok", reason

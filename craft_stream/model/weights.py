@@ -1,5 +1,7 @@
 """The composite weight of each analog: regime compatibility times similarity."""
 
+import math
+
 import numpy as np
 from numba import njit
 
@@ -20,23 +22,22 @@ def analog_weights(
     today: Floats,
     settings: ModelSettings,
 ) -> Floats:
-    """(n_origins,), summing to one."""
-    scores = settings.regime_weight * _compatibility(labelling, estimate, settings)
+    """(n_origins,), the largest being one."""
+    scores = _compatibility(labelling, estimate, settings)
+    scores *= settings.regime_weight
     if settings.distance_weight:
         scores += settings.distance_weight * _log_kernel(library, today)
     if settings.volume_exponent:
         scores += volume_tilts(library.volumes.rows, settings.volume_exponent)
     if settings.tail_penalty:
         scores -= settings.tail_penalty * labelling.extremeness.rows
-    weights = np.exp(scores - scores.max())
-    return weights / weights.sum()
+    return np.exp(scores - scores.max())
 
 
 def _log_ratio(conditional: Floats, overall: Floats, settings: ModelSettings) -> Floats:
     # The paper gives each path p(class | key), so a class gets its count times that and the
     # common, calm one counts twice. Dividing by p(class) gives each class its probability.
-    logs = np.log(np.maximum(conditional, _TINY))
-    return logs - np.log(np.maximum(overall, _TINY)) if settings.adaptive else logs
+    return np.log((conditional / (overall + _TINY) if settings.adaptive else conditional) + _TINY)
 
 
 def _compatibility(labelling: Labelling, estimate: Estimate, settings: ModelSettings) -> Floats:
@@ -45,9 +46,9 @@ def _compatibility(labelling: Labelling, estimate: Estimate, settings: ModelSett
     logs = _log_ratio(estimate.probabilities, estimate.overall, settings)
     logs *= labelling.fit.validation.target_weights[:, None]
     classes = labelling.classes.rows
-    scores = logs[0][classes[:, 0]]
+    scores = logs[0].take(classes[:, 0])
     for target in range(1, len(logs)):
-        scores += logs[target][classes[:, target]]
+        scores += logs[target].take(classes[:, target])
     return scores
 
 
@@ -71,21 +72,22 @@ def _joint(labelling: Labelling, estimate: Estimate, settings: ModelSettings) ->
 
 def _log_kernel(library: Library, today: Floats) -> Floats:
     """A Gaussian kernel on standardised distance, whose bandwidth is the median distance."""
-    squares = np.empty(len(library))
-    _squared_distances(library.backward.rows, today, library.backward_svd.scale**-2, squares)
+    squares = np.zeros(len(library), today.dtype)
+    inverse_scales = (1 / library.backward_svd.scale).astype(today.dtype)
+    _squared_distances(*library.backward.span, today, inverse_scales, squares)
     middle = len(squares) // 2
     ranked = np.partition(squares, middle)
     lower = ranked[middle] if len(squares) % 2 else ranked[:middle].max()
-    bandwidth = (np.sqrt(lower) + np.sqrt(ranked[middle])) / 2
+    bandwidth = (math.sqrt(lower) + math.sqrt(ranked[middle])) / 2
     # When most profiles equal today's, as in a flat market, the median distance is zero.
-    variance = bandwidth**2 or squares.mean() or 1.0
+    variance = bandwidth**2 or float(squares.mean()) or 1.0
     return np.log(np.exp(squares * (-0.5 / variance)) + KERNEL_FLOOR)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _squared_distances(rows, today, precisions, squares):  # type: ignore[no-untyped-def]
-    for row in range(rows.shape[0]):
-        total = 0.0
-        for column in range(rows.shape[1]):
-            total += precisions[column] * (rows[row, column] - today[column]) ** 2
-        squares[row] = total
+@njit(cache=True, nogil=True)
+def _squared_distances(buffer, start, end, today, inverse_scales, squares):  # type: ignore[no-untyped-def]
+    for column in range(len(buffer)):
+        values, centre, inverse = buffer[column, start:end], today[column], inverse_scales[column]
+        for row in range(len(values)):
+            gap = (values[row] - centre) * inverse
+            squares[row] += gap * gap

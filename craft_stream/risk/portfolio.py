@@ -54,19 +54,22 @@ def portfolio_risk(
     levels: tuple[float, ...],
     quantile_levels: tuple[float, ...],
 ) -> PortfolioRisk:
-    """Buy-and-hold risk. ``returns`` is (n_paths, n_steps, n_symbols), with every step."""
+    """Buy-and-hold risk. ``returns`` is (n_steps, n_symbols, n_paths), with every step."""
     steps = np.array(horizons) - 1
-    along_path = (returns.reshape(-1, len(exposures)) @ exposures).reshape(len(returns), -1)
-    peaks = np.maximum.accumulate(np.maximum(along_path, 0.0), axis=1)
-    deepest = np.maximum.accumulate(peaks - along_path, axis=1)[:, steps]
-    profits = along_path[:, steps]
+    along_path = exposures @ returns
+    deepest, peak = np.zeros_like(along_path), np.zeros(len(weights))
+    for step, profit in enumerate(along_path):
+        np.maximum(peak, profit, out=peak)
+        deepest[step] = np.maximum(peak - profit, deepest[step - 1] if step else 0.0)
+    profits = along_path[steps].T
     var, es = tail_risk(profits, weights, levels)
     contributions = np.empty((*var.shape, len(exposures)))
     for h, step in enumerate(steps):
         tail = np.flatnonzero(profits[:, h] <= -var[h].min())
+        in_tail = returns[step][:, tail]
         for i, level in enumerate(levels):
             shares = tail_weights(profits[tail, h], weights[tail], var[h, i], level)
-            contributions[h, i] = 0.0 - (shares @ returns[tail, step]) * exposures
+            contributions[h, i] = 0.0 - (in_tail @ shares) * exposures
     return PortfolioRisk(
         horizons=horizons,
         levels=levels,
@@ -75,5 +78,5 @@ def portfolio_risk(
         var=var,
         es=es,
         contributions=contributions,
-        drawdown=tail_risk(-deepest, weights, levels)[0],
+        drawdown=tail_risk(-deepest[steps].T, weights, levels)[0],
     )

@@ -4,11 +4,12 @@ Weights are non-negative and sum to one. Samples run along the first axis.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
 
-from craft_stream.arrays import Floats
+from craft_stream.arrays import Floats, Ints
 
 TIE = 1e-11
 """Accumulated weight this close to a level has reached it, whatever the rounding."""
@@ -38,12 +39,16 @@ def tail_risk(
     ES is the mean of the worst 1 - c of the weight: VaR + E[(loss - VaR)+] / (1 - c).
     """
     columns = np.ascontiguousarray(profits.reshape(len(profits), -1).T, dtype=float)
-    tails = 1.0 - np.asarray(levels, dtype=float)
-    var, es = np.empty((2, len(columns), len(tails)))
-    widest_first = np.argsort(-tails)
-    _select_tails(columns, np.array(weights, dtype=float), tails, widest_first, var, es)
+    tails, widest_first = _tails(tuple(levels))
+    found = np.empty((2, len(columns), len(tails)))
+    _select_tails(columns, np.require(weights, float, "CW"), tails, widest_first, found)
     shape = (*profits.shape[1:], len(tails))
-    return var.reshape(shape), es.reshape(shape)
+    return found[0].reshape(shape), found[1].reshape(shape)
+
+
+@lru_cache(maxsize=64)
+def _tails(levels: tuple[float, ...]) -> tuple[Floats, Ints]:
+    return 1.0 - np.array(levels), np.argsort(levels)
 
 
 def tail_weights(profits: Floats, weights: Floats, var: float, level: float) -> Floats:
@@ -53,46 +58,54 @@ def tail_weights(profits: Floats, weights: Floats, var: float, level: float) -> 
     return (beyond + tied * ((1 - level - beyond.sum()) / tied.sum())) / (1 - level)
 
 
-@njit(cache=True, nogil=True)
-def _select_tails(columns, weights, tails, widest_first, var, es):  # type: ignore[no-untyped-def]
-    """Weighted quickselect. Each narrower tail is sought inside the one before."""
+@njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
+def _select_tails(columns, weights, tails, widest_first, found):  # type: ignore[no-untyped-def]
+    """Weighted quickselect, among the samples left by a rough first cut."""
     size = columns.shape[1]
     tail_values, tail_masses = np.empty(size), np.empty(size)
     values, masses = np.empty(size), np.empty(size)
     for column in range(columns.shape[0]):
-        source_values, source_masses, count = columns[column], weights, size
+        samples = columns[column]
+        total, squares = 0.0, 0.0
+        for i in range(size):
+            total += samples[i]
+            squares += samples[i] * samples[i]
+        spread = np.sqrt(abs(squares / size - (total / size) ** 2))
+        cut = total / size - 1.3 * spread
+        for attempt in range(3):
+            mass = 0.0
+            for i in range(size):
+                mass += weights[i] if samples[i] <= cut else 0.0
+            if mass > tails[widest_first[0]] + 2 * TIE:
+                break
+            cut = cut + 0.7 * spread if attempt == 0 else np.inf
+        count = np.uint64(0)
+        for i in range(size):
+            tail_values[count], tail_masses[count] = samples[i], weights[i]
+            count += np.uint64(samples[i] <= cut)
         for level in widest_first:
-            pool_values, pool_masses, remaining = source_values, source_masses, count
-            below, pivot = 0.0, 0.0
-            while remaining > 0:
-                # The least of a few lands near a small tail, and discards most of the pool.
-                pivot = pool_values[remaining // 2]
-                if remaining == size and tails[level] <= 0.1:
-                    for probe in range(1, 5):
-                        pivot = min(pivot, pool_values[probe * remaining // 5])
+            remaining, below, pivot = count, 0.0, 0.0
+            for i in range(count):
+                values[i], masses[i] = tail_values[i], tail_masses[i]
+            while remaining:
+                pivot = values[remaining >> np.uint64(1)]
                 less, equal = 0.0, 0.0
                 for i in range(remaining):
-                    less += pool_masses[i] * (pool_values[i] < pivot)
-                    equal += pool_masses[i] * (pool_values[i] == pivot)
-                go_lower = below + less > tails[level] + TIE
-                if not go_lower:
-                    below += less + equal
+                    less += masses[i] if values[i] < pivot else 0.0
+                    equal += masses[i] if values[i] == pivot else 0.0
+                side = -1.0
+                if below + less <= tails[level] + TIE:
+                    below, side = below + less + equal, 1.0
                     if below > tails[level] + TIE:
                         break
-                kept = 0
+                kept = np.uint64(0)
                 for i in range(remaining):
-                    value = pool_values[i]
-                    values[kept], masses[kept] = value, pool_masses[i]
-                    kept += (value < pivot) if go_lower else (value > pivot)
-                pool_values, pool_masses, remaining = values, masses, kept
-            kept = 0
-            for i in range(count):
-                value = source_values[i]
-                tail_values[kept], tail_masses[kept] = value, source_masses[i]
-                kept += value <= pivot
-            source_values, source_masses, count = tail_values, tail_masses, kept
+                    value = values[i]
+                    values[kept], masses[kept] = value, masses[i]
+                    kept += np.uint64(side * value > side * pivot)
+                remaining = kept
             excess = 0.0
             for i in range(count):
-                excess += tail_masses[i] * (pivot - tail_values[i])
-            var[column, level] = 0.0 - pivot
-            es[column, level] = excess / tails[level] - pivot
+                excess += tail_masses[i] * max(pivot - tail_values[i], 0.0)
+            found[0, column, level] = 0.0 - pivot
+            found[1, column, level] = excess / tails[level] - pivot

@@ -1,0 +1,68 @@
+"""Turns bars into the library's profiles: as they are for the paper, rescaled for adaptive."""
+
+import numpy as np
+
+from craft_stream.arrays import Floats
+from craft_stream.market.bars import Bar
+from craft_stream.model.library import Library, Origin
+from craft_stream.model.profiles import Profiles
+from craft_stream.model.scale.scaler import Scaler
+from craft_stream.model.settings import ModelSettings
+from craft_stream.model.snapshot import Stored
+from craft_stream.model.tape import Tape
+
+SHOCK = 10.0
+"""Scales past which a move is softened, so that a broken peg does not rule for years."""
+_LARGEST_SHOCK = 50.0
+
+
+class Shaper(Stored):
+    def __init__(self, tape: Tape, settings: ModelSettings) -> None:
+        n_symbols, window = len(tape.symbols), settings.window
+        self._settings = settings
+        self.profiles = Profiles(tape.prices, window, settings.differences)
+        self.scaler = Scaler(n_symbols, window, tape.timed) if settings.adaptive else None
+        self.scale = np.ones((window, n_symbols))
+        self._known = np.ones(n_symbols, dtype=bool)
+
+    def _standardise(self, moves: Floats, scale: Floats) -> Floats:
+        if not self.scaler:
+            return moves
+        shape = moves / (scale + 1e-100)
+        if np.abs(shape).max() > SHOCK:
+            excess = np.maximum(np.abs(shape) / SHOCK, 1.0)
+            shape *= np.minimum(1 + np.log(excess), _LARGEST_SHOCK / SHOCK) / excess
+        return shape.astype(np.float32)
+
+    def origin(self, number: int, bar: Bar, tape: Tape) -> Origin:
+        """Take in a bar, and describe it as an origin."""
+        if number > 1:
+            self.profiles.push(tape.prices, bar.after_gap)
+        backward = self.profiles.backward()
+        if self.scaler:
+            units = 1.0 if self._settings.differences else tape.prices
+            self.scale = self.scaler.update(bar, backward[0], units, tape.flat)
+            self._known = self.scaler.known
+        return Origin(
+            number=number,
+            time=bar.time,
+            backward=self._standardise(backward, self.scale).ravel(),
+            scale=self.scale,
+            known=self._known,
+            volume=np.nan if bar.volume is None else float(np.fmax(bar.volume, 0).sum()),
+        )
+
+    def is_usable(self, origin: Origin) -> bool:
+        return self.profiles.unbroken >= self._settings.window and True in origin.known.tolist()
+
+    def future(self, origin: Origin, library: Library) -> Floats:
+        """The forward profile of the origin a window ago."""
+        shape = self._standardise(self.profiles.forward(), origin.scale)
+        if False in origin.known.tolist():
+            # Zeros would make a halted symbol look safe for as long as they stayed in the
+            # library. It borrows the path of a moving symbol at some other time instead.
+            donor = int(origin.known.argmax())
+            past = library.shapes if len(library) else shape[None]
+            for symbol in np.flatnonzero(~origin.known).tolist():
+                shape[:, symbol] = past[(origin.number + 97 * symbol) * 7919 % len(past), :, donor]
+        return shape
