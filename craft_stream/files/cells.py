@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from enum import Enum, auto
 from typing import Any
 
@@ -88,6 +89,9 @@ def read_numbers(cells: Any, decimal_comma: bool) -> tuple[Floats, Bools]:
     bad = np.zeros(len(cells), bool)
     if isinstance(cells, np.ndarray):
         return cells.astype(np.float64, copy=False), bad
+    if not decimal_comma:
+        with suppress(ValueError, OverflowError):
+            return np.array([math.nan if cell == "" else float(cell) for cell in cells]), bad
     values = []
     for position, cell in enumerate(cells):
         try:

@@ -3,7 +3,9 @@
 import csv
 import re
 import statistics
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from itertools import islice
 
 import numpy as np
@@ -18,6 +20,7 @@ _DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
 _LINES_IN_A_CELL = 20
 _HEAD_BYTES = MIB // 16
 _BULK_FROM = 8 * MIB
+_TICKS_BULK_FROM = MIB // 4
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
 
@@ -41,12 +44,21 @@ class DelimitedTable(Table):
         return take_head(self, (row for first, run in runs for row in self._rows(first, run)))
 
     def blocks(self, request: Request) -> Iterator[Block]:
+        """Unpacking and Arrow release the GIL, so the next block is read while one is decoded."""
+        blocks = self._blocks(request)
+        with closing(blocks), ThreadPoolExecutor(1, "reader") as reader:
+            coming = reader.submit(next, blocks, None)
+            while block := coming.result():
+                coming = reader.submit(next, blocks, None)
+                yield block
+
+    def _blocks(self, request: Request) -> Generator[Block, None, None]:
         seen = 0
-        for first, run in self._text.runs(MIB if request.in_bulk else MIB // 4):
+        for first, run in self._text.runs(MIB // 2 if request.in_bulk else MIB // 4):
             seen += len(run)
             if (above := request.first_line - first) > 0:
                 first, run = first + above, run.split(b"\n", above)[-1]
-            bulk = seen > (MIB // 4 if request.in_bulk else _BULK_FROM)
+            bulk = seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
             if bulk and (block := self._bulk_block(first, run, request)):
                 yield block
             elif rows := self._rows(first, run):

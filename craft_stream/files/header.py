@@ -79,8 +79,10 @@ def name_columns(header: Header, sample: Sample) -> Header:
     """The header with single letters spelt out and names such as AAPL.Close taken apart."""
     names = [_clean(name) for name in header.names]
     letters = [name.lower() for name in names]
-    spelt = dict(_CANDLE_LETTERS) if set("ohlc") <= set(letters) else {}
-    if "p" in names and {"q", "s"} & set(names):
+    # O, H, L and C are tickers too, but then among many others.
+    is_narrow = len(names) <= 14
+    spelt = dict(_CANDLE_LETTERS) if is_narrow and set("ohlc") <= set(letters) else {}
+    if is_narrow and "p" in names and {"q", "s"} & set(names):
         spelt |= {"p": "price", "q": "size", "s": "size"}
     for column, letter in enumerate(letters):
         is_text = sample.kind(column) is Kind.TEXT

@@ -12,15 +12,13 @@ from craft_stream.files import shapes
 from craft_stream.files.cells import Kind
 from craft_stream.files.header import PRICE_ROLES, Header, find_header, name_columns
 from craft_stream.files.sample import Sample
+from craft_stream.files.series import Series, are_tickers, find_series, is_bookkeeping
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.tables import Request, Want, quoted
 from craft_stream.files.timing import Timing, find_timing
 from craft_stream.files.vocabulary import is_unnamed, meaning, role_of
-from craft_stream.market.times import MINUTE, SECOND
 
 Shape = Literal["wide", "closes", "candles", "trades", "quotes"]
-Series = dict[str, int]
-"""One symbol's columns, by role."""
 
 _HISTDATA_ZONE = timezone(timedelta(hours=-5))
 
@@ -109,15 +107,16 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
     numeric = [
         column
         for column in rest
-        if role_of(names[column]) not in ("time", "end")
-        and (sample.may_be_numeric(column) or role_of(names[column]) in PRICE_ROLES[:3])
-        and not _is_row_number(sample, names[column], column)
+        if (sample.may_be_numeric(column) or role_of(names[column]) in PRICE_ROLES[:3])
+        and not is_bookkeeping(sample, names[column], column)
     ]
     by_symbol = defaultdict(list)
     for column in numeric:
         by_symbol[header.symbols.get(column)].append(column)
+    if not header.symbols and are_tickers(names, numeric):
+        by_symbol.clear()
     for symbol, own in by_symbol.items():
-        if (symbol or len(by_symbol) == 1) and (series := _series(sample, names, own)):
+        if (symbol or len(by_symbol) == 1) and (series := find_series(sample, names, own)):
             layout.series[symbol] = series
     layout.has_symbol_row = bool(header.symbols)
     if not header.symbols:
@@ -125,7 +124,9 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
     if not layout.series:
         _read_unknown_names(sample, layout, [at for at in numeric if at != layout.symbol], rest)
     else:
-        _settle_shape(sample, layout, numeric, settings)
+        _settle_shape(sample, layout, numeric)
+    if len(sample.above) > 1 and sample.table.header_rows is None:
+        layout.assumptions.append(f"the data starts at {sample.table.unit} {sample.first_line}")
     used = [column for series in layout.series.values() for column in series.values()]
     layout.decimal_commas = (
         dict.fromkeys(used, settings.decimal == "comma")
@@ -135,69 +136,11 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
     return layout
 
 
-def _is_row_number(sample: Sample, name: str, column: int) -> bool:
-    if not is_unnamed(name) and role_of(name) not in ("step", "id"):
-        return False
-    if role_of(name) == "id" and name.lower() != "id":
-        return False
-    values = sample.numbers(column)
-    return role_of(name) != "id" and not (values[np.isfinite(values)] % 1).any()
-
-
-def _series(sample: Sample, names: list[str], columns: list[int]) -> Series:
-    """The columns of one symbol by role, or nothing if none is named as a price."""
-    candidates = defaultdict(list)
-    for column in columns:
-        candidates[role_of(names[column])].append(column)
-
-    def rank(column: int) -> tuple[bool, int]:
-        return not np.nan_to_num(sample.numbers(column)).any(), meaning(names[column])[1]
-
-    found = {role: min(own, key=rank) for role, own in candidates.items() if role}
-    for role in PRICE_ROLES:
-        spellings = [names[column].lower() for column in candidates[role]]
-        if len(set(spellings)) < len(spellings):
-            raise InputError(
-                f"{sample.table.name}: several columns are named {quoted(names[found[role]])}; "
-                "give each its symbol with --columns"
-            )
-    filled = {role: np.isfinite(sample.numbers(found[role])).mean() for role in found}
-    has_quotes = {"bid", "ask"} <= found.keys()
-    # In a book's rows the price is an order's, or is there only when something traded.
-    quotes_first = has_quotes and ("action" in names or filled.get("price", 0) < 0.5)
-    singles = [role for role in PRICE_ROLES[: 2 if quotes_first else 3] if role in found]
-    singles = [role for role in singles if filled[role]] or ([] if has_quotes else singles)
-    if singles:
-        series = {"price" if singles[0] == "price" else "close": found[singles[0]]}
-        if singles[0] == "adjusted" and "close" in found:
-            series["unadjusted"] = found["close"]
-    elif has_quotes:
-        return {"bid": found["bid"], "ask": found["ask"]}
-    elif (side := found.keys() & {"bid", "ask"}) and found.keys() - side >= set(candidates) - {
-        *PRICE_ROLES
-    }:
-        series = {"price": found[side.pop()]}
-    else:
-        return {}
-    volume = found.get("size" if "price" in series else "volume", found.get("volume"))
-    extras = {"high": found.get("high"), "low": found.get("low")}
-    extras["volume"] = found.get("size") if volume is None else volume
-    if "price" in series and "id" in found and _are_trade_ids(sample, found["id"]):
-        extras["id"] = found["id"]
-    return series | {role: column for role, column in extras.items() if column is not None}
-
-
-def _are_trade_ids(sample: Sample, column: int) -> bool:
-    texts = sample.texts(column)
-    digits = sum(text.isdigit() and len(text) < 19 for text in texts)
-    return digits >= 0.99 * len(texts) - 1 and len(set(texts)) > len(texts) / 3
-
-
 def _symbol_column(
     sample: Sample, layout: Layout, rest: list[int], numeric: list[int]
 ) -> int | None:
     names = layout.names
-    named = [at for at in rest if role_of(names[at]) == "symbol" and any(sample.texts(at))]
+    named = [at for at in rest if role_of(names[at]) == "symbol" and _may_be_labels(sample, at)]
     named.sort(key=lambda column: meaning(names[column])[1])
     values = [column for column in numeric if column not in named]
     if not layout.series and len(values) != 1:
@@ -218,6 +161,14 @@ def _symbol_column(
     return None
 
 
+def _may_be_labels(sample: Sample, column: int) -> bool:
+    """Numeric codes can be symbols, but a column of COIN's prices is not."""
+    texts = sample.texts(column)
+    if sample.kind(column) is not Kind.NUMBER:
+        return any(texts)
+    return sample.is_whole(column) and len(set(texts)) <= max(len(texts) / 2, 1)
+
+
 def _changes_within_a_time(sample: Sample, layout: Layout, column: int) -> bool:
     if not layout.timing or sample.kind(column) is not Kind.TEXT:
         return False
@@ -232,16 +183,17 @@ def _read_unknown_names(
     names, name = layout.names, sample.table.name
     roles = {role_of(names[column]): column for column in numeric}
     numeric = [column for column in numeric if names[column] or any(sample.texts(column))]
-    order = shapes.candle_names(sample, numeric[:4]) if len(sample.rows) >= 20 else None
-    if {"open", "high", "low"} <= roles.keys() and not order:
+    is_narrow = len(numeric) <= 7 and len(sample.rows) >= 20
+    order = shapes.candle_names(sample, numeric[:4], surely=True) if is_narrow else None
+    if {"open", "high", "low"} <= roles.keys() and not order and len(numeric) <= 7:
         raise InputError(f"{name}: has an open, a high and a low, but no close; see --columns")
-    if order and len(numeric) <= 7:
+    if order:
         found = dict(zip(order, numeric, strict=False))
         layout.series[None] = {role: found[role] for role in ("close", "high", "low")}
         layout.shape, layout.stamped_at_open = "candles", True
         layout.warnings.append(
-            f"the values look like candles, so {quoted(names[found['close']])} is the close; if "
-            "the columns are symbols, pick them with --symbols"
+            f"the values look like candles, so {quoted(names[found['close']])} is the close; "
+            "--columns can name them"
         )
     elif "value" in roles and (layout.symbol is not None or len(numeric) == 1):
         layout.series[None], layout.shape = {"close": roles["value"]}, "closes"
@@ -270,9 +222,7 @@ def _read_wide(sample: Sample, layout: Layout, numeric: list[int], rest: list[in
         layout.warnings.append(f"left out columns that are not numbers: {', '.join(texts[:8])}")
 
 
-def _settle_shape(
-    sample: Sample, layout: Layout, numeric: list[int], settings: ReadSettings
-) -> None:
+def _settle_shape(sample: Sample, layout: Layout, numeric: list[int]) -> None:
     roles = {role_of(layout.names[column]) for column in numeric}
     first = next(iter(layout.series.values()))
     layout.shape = "closes"
@@ -283,9 +233,7 @@ def _settle_shape(
         assert layout.timing
         stamps = layout.timing.sampled(sample)
         labels = sample.texts(layout.symbol) if layout.symbol is not None else None
-        gridded = shapes.is_on_grid(stamps, labels, MINUTE) or (
-            settings.bar is None and shapes.is_on_grid(stamps, labels, SECOND)
-        )
+        gridded = shapes.is_on_grid(stamps, labels)
         sized = "size" in roles and "price" in first and not candle_roles
         is_ticks = not layout.timing.date_only and (sized or not gridded)
     if is_ticks:
@@ -293,6 +241,8 @@ def _settle_shape(
         layout.series[None] = {role: first[role] for role in first if role not in ("high", "low")}
     elif candle_roles:
         layout.shape, layout.stamped_at_open = "candles", True
+    elif unknown := [quoted(layout.names[at]) for at in numeric if not role_of(layout.names[at])]:
+        layout.assumptions.append(f"{', '.join(unknown[:8])}: not prices (--columns)")
     if "ts_event" in layout.names:
         texts = sample.texts(next(iter(first.values())))
         if all(text.lstrip("-").isdigit() for text in texts) and len(texts[0]) > 6:

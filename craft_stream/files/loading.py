@@ -42,6 +42,7 @@ class Loader:
         self._symbols = Symbols(settings.symbols)
         self._ticks, self._bars = Spool(TICK), Spool(BAR)
         self._ticked: set[int] = set()
+        self._tapes: list[merging.Tape] = []
         self._barred: set[int] = set()
         self._bytes_before: dict[Source, int] = {}
         self._bytes_in_all = 0
@@ -87,10 +88,11 @@ class Loader:
             self.findings.files.append(describe(part))
             self.findings.warnings += [f"{part.table.name}: {w}" for w in part.layout.warnings]
         self._note_empty_columns(parts)
+        self.findings.warnings += merging.overlap_warning(self._tapes)
         return self._from_bars(parts) if self._barred else self._from_ticks()
 
     def _add_ticks(self, batches: Iterable[Records], index: int, part: Part | None = None) -> None:
-        n_signed = 0
+        n_signed, ticked, earlier = 0, set[int](), len(self._ticks.runs)
         for number, records in enumerate(batches):
             self._ticks.add(records, (index, number * ((part and part.direction) or 1)))
             self.findings.ticks += len(records)
@@ -98,7 +100,11 @@ class Loader:
             if self._returns == "simple":
                 n_signed += int((records["close"] < 0).sum())
                 priced &= records["close"] > 0
-            self._ticked.update(np.flatnonzero(np.bincount(records["symbol"][priced])).tolist())
+            ticked.update(np.flatnonzero(np.bincount(records["symbol"][priced])).tolist())
+        self._ticked |= ticked
+        if part and (runs := self._ticks.runs[earlier:]) and "id" not in part.layout.series[None]:
+            span = min(run.page_starts[0] for run in runs), max(run.last for run in runs)
+            self._tapes.append(merging.Tape(*span, part.table.name, ticked))
         if n_signed and part:
             self.findings.warnings.append(
                 f"{part.table.name}: {n_signed:,} negative prices were dropped; if they are real, "

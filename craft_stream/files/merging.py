@@ -1,6 +1,7 @@
 """Records in order of time, into the bars of a panel."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,28 @@ from craft_stream.market.times import DAY, HOUR, format_duration
 
 _STRAYS = 3
 _TICKS_A_CALL = 16_384
+
+
+class Tape(NamedTuple):
+    """What a file of ticks with no ids covers."""
+
+    first: int
+    last: int
+    name: str
+    symbols: set[int]
+
+
+def overlap_warning(tapes: list[Tape]) -> list[str]:
+    newest: dict[int, Tape] = {}
+    for tape in sorted(tapes):
+        for symbol in sorted(tape.symbols):
+            if symbol in newest and newest[symbol].last > tape.first:
+                return [
+                    f"{newest[symbol].name} and {tape.name} overlap in time; ticks that are in "
+                    "both count twice towards volume, since they have no ids"
+                ]
+            newest[symbol] = tape
+    return []
 
 
 def without_duplicates(

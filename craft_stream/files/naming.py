@@ -39,6 +39,7 @@ _NOISE = re.compile(
     )(?![^-_\ .,])""",
     re.VERBOSE,
 )
+_TICKER = re.compile(r"[A-Z]{4}(?![A-Za-z])")
 _EDGES = "-_ .,"
 
 
@@ -57,10 +58,17 @@ def names_from_paths(paths: dict[int, PurePath | None]) -> dict[int, str]:
 
 def _likely_symbol(name: str) -> str:
     """Words in lower case beside one in capitals only describe the file."""
-    telling = _tidy(_NOISE.sub(" ", name))
+    telling = _without_noise(name)
     if re.search(r"(?<![a-z])[A-Z]{3}[A-Z\d]*(?![a-z])", telling):
         telling = _tidy(re.sub(r"(?<![^-_ .,])[a-z]+(?![^-_ .,])", " ", telling))
     return telling or name
+
+
+def _without_noise(name: str) -> str:
+    # SPOT and DATA are tickers when they come first.
+    return _tidy(
+        _NOISE.sub(lambda word: " " if word.start() or not _TICKER.match(name) else word[0], name)
+    )
 
 
 def _tidy(name: str) -> str:
@@ -72,7 +80,7 @@ def _series_name(path: PurePath) -> str:
     own = bare_name(path).removesuffix(".volume")
     for name in (own, *(folder.name.rpartition("=")[2] for folder in path.parents[:4])):
         undated = _tidy(_PERIOD.sub(" ", re.sub(rf"(?<=[A-Z]{{3}})(?={_YEAR}-\d\d)", " ", name)))
-        telling = _tidy(_NOISE.sub(" ", undated))
+        telling = _without_noise(undated)
         if telling and not re.fullmatch(r"\d{1,2}", telling):
             return undated
     return own or NAMELESS

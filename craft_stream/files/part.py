@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.errors import InputError
 from craft_stream.files import local_time
 from craft_stream.files.cells import read_numbers
 from craft_stream.files.findings import Description, Findings
-from craft_stream.files.layout import Layout, Series
+from craft_stream.files.layout import Layout
 from craft_stream.files.naming import NOT_WANTED, Symbols
 from craft_stream.files.screening import Fault, Screen
+from craft_stream.files.series import Series
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.sources import Source
 from craft_stream.files.spacing import Spacing
 from craft_stream.files.spool import BAR, TICK, Records
 from craft_stream.files.stamps import NAIVE, Stamps
-from craft_stream.files.tables import Block, Labels, Table, text_of
+from craft_stream.files.tables import Block, Labels, Table, quoted, text_of
 from craft_stream.files.zones import find_zone
 from craft_stream.market.ticks import NO_ID
 from craft_stream.market.times import DAY, MILLISECOND, MINUTE, SECOND
@@ -57,6 +59,9 @@ class Part:
         if timing and layout.timed and not timing.date_only:
             given = find_zone(settings.timezone) if settings.timezone else None
             self.zone = timing.zone or given or layout.assumed_zone
+            if timing.clock.zone_name and not self.zone:
+                zone = quoted(timing.clock.zone_name)
+                raise InputError(f"{self.table.name}: the zone {zone} is unclear; give --timezone")
         screen = Screen(self.table, layout, settings.skip_bad_rows, findings)
         self.reject = screen.reject
         doubtful = []
@@ -97,6 +102,8 @@ class Part:
                 faults.append((dates & ~stamps.valid, timing.time_of_day, "is not a time of day"))
             faults.append((~stamps.valid, column, f"is not one of its {timing.clock.describe()}"))
             faults.append((doubt < 0, column, f"never came in {self.zone}: the clocks skipped it"))
+            if timing.date_only:
+                faults.append((times % DAY != 0, column, "has a time, unlike the dates above"))
             if timing.is_end:
                 times = _whole_close(times, stamps.valid)
         labels = self._labels(block, faults)
@@ -110,6 +117,7 @@ class Part:
             self._rows_seen += int(good.sum())
         self._observe(stamps, times, good, owners, block, findings)
         if owners is not None:
+            findings.count("other_symbol", (good & (owners == NOT_WANTED)).sum())
             good &= owners != NOT_WANTED
         rows: Any = slice(None) if good.all() else np.flatnonzero(good)
         # A row of records for each row of the table, so that the order of the rows is kept.

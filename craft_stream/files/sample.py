@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,13 @@ class Sample:
         self.first_line = self.rows[0].line if self.rows and table.header_rows is None else 1
         lengths = Counter(len(row.cells) for row in self.rows)
         self.width = lengths.most_common(1)[0][0] if lengths else 0
+        columns = zip_longest(*(row.cells for row in self.rows), fillvalue="")
+        self._columns = [list(column) for column in columns]
+        self._numbers: dict[int, Floats] = {}
         self._kinds: dict[int, Kind] = {}
 
     def cells(self, column: int) -> list[Any]:
-        return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
+        return self._columns[column] if column < len(self._columns) else [""] * len(self.rows)
 
     def texts(self, column: int) -> list[str]:
         return [text_of(cell) for cell in self.cells(column)]
@@ -46,13 +50,19 @@ class Sample:
 
     def numbers(self, column: int) -> Floats:
         """Good enough to recognise a layout by: the decimal mark may not be settled yet."""
-        points, commas, _ = decimal_votes(cells := self.cells(column))
-        values = read_numbers(cells, commas > points)[0]
-        return np.where(np.abs(values) < 1e100, values, np.nan)
+        if column not in self._numbers:
+            points, commas, _ = decimal_votes(cells := self.cells(column))
+            values = read_numbers(cells, commas > points)[0]
+            self._numbers[column] = np.where(np.abs(values) < 1e100, values, np.nan)
+        return self._numbers[column]
+
+    def is_whole(self, column: int) -> bool:
+        return not (np.nan_to_num(self.numbers(column)) % 1).any()
 
     def decimal_commas(self, columns: list[int], notes: list[str]) -> dict[int, bool]:
         """Whether each column has a decimal comma, going by itself or else by the others."""
-        votes = {column: decimal_votes(self.cells(column)) for column in range(self.width)}
+        numeric = filter(self.may_be_numeric, range(self.width))
+        votes = {column: decimal_votes(self.cells(column)) for column in numeric}
         points, commas = sum(v[0] for v in votes.values()), sum(v[1] for v in votes.values())
         open_cells = [cell for column in columns if (cell := votes.get(column, (0, 0, None))[2])]
         semicolons = self.table.delimiter == ";"
@@ -87,8 +97,9 @@ def _usual_kind(cells: Sequence[Any]) -> Kind:
 
 
 def _names_columns(row: Row) -> bool:
-    texts = [cell for cell in row.cells[:50] if isinstance(cell, str)]
-    return any(role_of(text) in ("time", "step") for text in texts)
+    texts = [text_of(cell) for cell in row.cells[:50]]
+    has_epoch = any(re.match(r"\d{10}", text) for text in texts)
+    return not has_epoch and any(role_of(text) in ("time", "step") for text in texts)
 
 
 def _first_data_row(head: list[Row]) -> int:

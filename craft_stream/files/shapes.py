@@ -9,7 +9,7 @@ from craft_stream.files.cells import Kind
 from craft_stream.files.clock import find_clock
 from craft_stream.files.sample import Sample
 from craft_stream.files.stamps import Stamps
-from craft_stream.market.times import SECOND
+from craft_stream.market.times import MINUTE, SECOND
 
 _CANDLE_ORDERS = (
     ("open", "high", "low", "close"),
@@ -28,7 +28,9 @@ def guess_names(sample: Sample) -> list[str] | None:
     return names and (names + ["_"] * sample.width)[: sample.width]
 
 
-def candle_names(sample: Sample, columns: list[int]) -> tuple[str, ...] | None:
+def candle_names(
+    sample: Sample, columns: list[int], *, surely: bool = False
+) -> tuple[str, ...] | None:
     """The order of open, high, low and close in four columns, if that is what they are."""
     values = np.array([sample.numbers(column) for column in columns])
     values = values[:, np.isfinite(values).all(axis=0)]
@@ -36,12 +38,13 @@ def candle_names(sample: Sample, columns: list[int]) -> tuple[str, ...] | None:
         first, high, low, close = (values[order.index(name)] for name in _CANDLE_ORDERS[0])
         inside = (high >= np.maximum(first, close)) & (low <= np.minimum(first, close))
         # Four separate prices can keep this order too, but one would not follow on from another.
-        body = np.abs(close - first).mean()
         gaps = (np.abs(first[1:] - close[:-1]), np.abs(first[:-1] - close[1:]))
-        follows = len(close) > 1 and min(gap.mean() for gap in gaps) < 0.9 * body
-        both_ways = min((close >= first).mean(), (close <= first).mean()) > 0.15
-        narrow = (high - low).mean() <= (0.2 if both_ways or follows else 0.02) * abs(close.mean())
-        if inside.mean() > 0.97 and narrow and (follows or both_ways or len(close) < 6):
+        nearest = min(gap.mean() for gap in gaps) if len(close) > 1 else np.inf
+        body, reach = np.abs(close - first).mean(), (high - low).mean()
+        touches = ((high == np.maximum(first, close)) | (low == np.minimum(first, close))).mean()
+        hinted = nearest < 0.85 * body or touches > 0.1 or len(close) < 6
+        telling = nearest < 0.6 * body if surely else hinted
+        if inside.mean() > 0.97 and reach <= 0.2 * abs(close.mean()) and telling:
             return order
     return None
 
@@ -60,14 +63,11 @@ def separates_prices(labels: list[str], prices: Floats) -> bool:
     return bool(across > 10 * within and across > 0.01 * np.abs(prices).mean())
 
 
-def is_on_grid(stamps: Stamps, labels: list[str] | None, grid: int) -> bool:
-    """Whether rows look like bars: one a symbol and time, on a whole multiple of ``grid``."""
+def is_on_grid(stamps: Stamps, labels: list[str] | None) -> bool:
+    """Whether rows look like bars: one a symbol and time, on whole minutes."""
     times, owners = stamps.local[stamps.valid], compress(labels or repeat(""), stamps.valid)
     pairs = set(zip(times.tolist(), owners, strict=True))
-    if (times % grid).any() or len(pairs) < 0.75 * len(times):
-        return False
-    steps = np.diff(np.unique(times))
-    return grid > SECOND or not len(steps) or bool((steps == np.median(steps)).mean() > 0.9)
+    return not (times % MINUTE).any() and len(pairs) >= 0.75 * len(times)
 
 
 def _is_epoch(sample: Sample, column: int) -> bool:
@@ -142,7 +142,7 @@ def _tick_names(
         return None
     clock.order = "dmy"
     stamps = clock.read(sample.cells(names.index("date")))
-    if "time" not in names and is_on_grid(stamps, labels, 60 * SECOND):
+    if "time" not in names and is_on_grid(stamps, labels):
         return None
     own = np.array([label == labels[0] for label in labels]) if labels else slice(None)
     columns = [np.nan_to_num(sample.numbers(column)[own]) for column in values]

@@ -157,7 +157,10 @@ def is_fixed_zone(name: str) -> bool:
 def as_bytes(cells: Any) -> NDArray[np.bytes_]:
     if isinstance(cells, np.ndarray):
         return cells.astype(np.bytes_, copy=False)
-    return np.array([_ascii(str(cell)) for cell in cells], np.bytes_)
+    texts = [str(cell) for cell in cells]
+    if "".join(texts).isascii() and max(map(len, texts), default=0) <= MAX_STAMP_LENGTH:
+        return np.array(texts, np.bytes_)
+    return np.array([_ascii(text) for text in texts], np.bytes_)
 
 
 def read_stamps(cells: Any, order: str | None) -> Stamps:
@@ -183,10 +186,10 @@ def _read_shape(match: re.Match[str], digits: NDArray[np.uint8], order: str | No
     parts = {name: text for name, text in match.groupdict().items() if text}
 
     def field(name: str) -> Any:
-        value: Any = np.int64(0)
+        value: Any = np.int32(0)
         for column in range(*match.span(name)) if name in parts else ():
             value = value * 10 + digits[:, column]
-        return value
+        return value.astype(np.int64)
 
     year, day = field("year"), field("day")
     month = _MONTHS[parts["name"]] if "name" in parts else field("month")

@@ -18,6 +18,7 @@ from craft_stream.files.vocabulary import is_unnamed, meaning, role_of
 from craft_stream.files.zones import find_zone
 from craft_stream.market.times import DAY
 
+_TIME_OF_DAY = re.compile("time|zeit|uhrzeit|heure|hora|время", re.I)
 _ZONE_IN_NAME = re.compile(r"[A-Za-z]+/[A-Za-z_]+|(?<![a-z])(?:utc|gmt)[-+][\d:]+|[a-z]+", re.I)
 
 
@@ -86,7 +87,7 @@ def find_timing(sample: Sample, names: list[str], columns: list[int]) -> Timing 
     timing = Timing(column, clocks[column], is_end=role_of(names[column]) == "end")
     stamps = timing.sampled(sample)
     if not (stamps.local[stamps.valid] % DAY).any():
-        _add_time_of_day(timing, sample, [at for at in named + others if at != column], named)
+        _add_time_of_day(timing, sample, [at for at in named + others if at != column], names)
     if _is_rounded(timing.clock):
         _check_rounded(timing, sample, stamps)
     timing.zone = _stated_zone(timing, names)
@@ -128,11 +129,11 @@ def _is_time_index(sample: Sample, column: int, name: str, clock: Clock) -> bool
     return ordered and (clock.kind == "text" or clock.modern)
 
 
-def _add_time_of_day(timing: Timing, sample: Sample, columns: list[int], named: list[int]) -> None:
+def _add_time_of_day(timing: Timing, sample: Sample, columns: list[int], names: list[str]) -> None:
     for column in columns:
         texts = sample.texts(column)
         digits = 0
-        if sample.kind(column) is Kind.NUMBER and column in named:
+        if sample.kind(column) is Kind.NUMBER and _TIME_OF_DAY.match(names[column]):
             longest = max((len(text) for text in texts if text.isdigit()), default=0)
             digits = 0 if longest < 3 else 4 if longest <= 4 else 6 if longest <= 6 else 9
         elif sample.kind(column) is not Kind.TEXT:

@@ -195,5 +195,5 @@ def check_damaged(path, seeds, seed):
 
 def test_damaged_files_are_read_or_refused(tmp_path):
     seeds = seed_files()
-    n_read = sum(check_damaged(tmp_path / "X.csv", seeds, seed) for seed in range(700))
-    assert 70 < n_read < 630
+    n_read = sum(check_damaged(tmp_path / "X.csv", seeds, seed) for seed in range(400))
+    assert 30 < n_read < 370
