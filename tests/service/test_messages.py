@@ -17,6 +17,7 @@ from craft_stream.service.gateway import views
 from craft_stream.service.gateway.refusal import Refusal
 from craft_stream.service.messages import encode_forecast, freshness_of, without_freshness
 from craft_stream.service.portfolios import PortfolioSettings
+from craft_stream.service.protocol.requests import EVERYTHING
 from tests.support.desk import SMALL_MODEL, check_against_schema
 
 AWKWARD = ("[bold]A", "B\x1b[2J", ',"freshness":')
@@ -85,13 +86,13 @@ def test_a_bad_named_portfolio_is_refused(portfolios, cause):
 def test_portfolios_too_large_to_repeat_get_parts_of_their_own(forecast, monkeypatch):
     payload = encode_forecast(forecast, "p", named(8))
     monkeypatch.setattr(views, "MESSAGE_BYTES", 4000)
-    parts = views.render(payload, views.EVERYTHING)
+    parts = views.render(payload, EVERYTHING)
     assert max(map(len, parts)) <= 4000
     check_against_schema(orjson.loads(parts[-1]))
     assert join([*map(orjson.loads, parts)]) == orjson.loads(payload) | {"part": 1, "parts": 1}
     monkeypatch.setattr(views, "MESSAGE_BYTES", 900)
     with pytest.raises(Refusal, match="choose fewer horizons"):
-        views.render(payload, views.EVERYTHING)
+        views.render(payload, EVERYTHING)
 
 
 @pytest.mark.parametrize("returns", ["simple", "difference"])

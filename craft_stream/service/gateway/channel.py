@@ -12,7 +12,8 @@ from craft_stream.service.gateway.refusal import REDIS_AWAY, Refusal
 from craft_stream.service.gateway.status import Entry, Standing
 from craft_stream.service.gateway.threads import Threads
 from craft_stream.service.gateway.views import render
-from craft_stream.service.protocol.requests import Selection
+from craft_stream.service.protocol.limits import MESSAGE_BYTES
+from craft_stream.service.protocol.requests import EVERYTHING, Selection
 from craft_stream.store.connection import RedisAway
 from craft_stream.store.reader import Reader
 
@@ -96,13 +97,15 @@ class Channel:
 
     async def view(self, entry: Entry, selection: Selection) -> list[bytes]:
         """The messages for one forecast, made once for all who chose the same."""
+        if selection is EVERYTHING and len(entry.payload) <= MESSAGE_BYTES:
+            return [entry.payload]
         shared = self._views if entry is self.newest else {}
-        if selection not in shared:
+        if (made := shared.get(selection)) is None:
             if len(entry.payload) <= _QUICK_TO_RENDER:
-                shared[selection] = render(entry.payload, selection)
+                made = render(entry.payload, selection)
             else:
-                shared[selection] = self._threads.per_bar(render, entry.payload, selection)
-        made = shared[selection]
+                made = self._threads.per_bar(render, entry.payload, selection)
+            shared[selection] = made
         return made if isinstance(made, list) else await asyncio.shield(made)
 
     async def forecast_at(self, seq: int) -> "Forecast":
@@ -133,7 +136,7 @@ class Channel:
                     log.warning("panel %s: %s", self.panel, error)
                 self.standing = Standing(self.panel, self.standing.status, trouble=trouble)
         self.loaded.set()
-        self._notify()
+        self._notify(only_news=True)
 
     async def _read(self) -> None:
         before, known_seq = self.standing, self.seq
@@ -204,11 +207,12 @@ class Channel:
         self._entries.clear()
         self._bytes = 0
 
-    def _notify(self) -> None:
+    def _notify(self, only_news: bool = False) -> None:
         status = self.standing.message(self.newest)
-        self.news = tuple(status[key] for key in _NEWS)
-        for listener in self.listeners:
-            listener()
+        before, self.news = self.news, (self.resets, *(status[key] for key in _NEWS))
+        if self.news != before or not only_news:
+            for listener in self.listeners:
+                listener()
 
 
 def _replica(reader: Reader, panel: str) -> "Replica":

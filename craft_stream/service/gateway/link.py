@@ -5,8 +5,8 @@ import socket
 from contextlib import suppress
 from typing import Any
 
-from websockets import ConnectionClosed
-from websockets.asyncio.server import ServerConnection
+from websockets import ConnectionClosed, State
+from websockets.asyncio.server import ServerConnection, broadcast
 
 from craft_stream.service.messages import encode
 
@@ -32,11 +32,18 @@ class Link:
 
     async def send(self, message: bytes | dict[str, Any], patience: float | None) -> None:
         data = message if isinstance(message, bytes) else encode(message)
-        try:
-            async with asyncio.timeout(patience):
-                await self.connection.send(data, text=True)
-        except TimeoutError:
-            raise Stalled from None
+        if self.connection.state is not State.OPEN:
+            await self.connection.send(data, text=True)  # raises, with the cause
+        # Unlike send, this costs no timer unless the socket is full.
+        broadcast((self.connection,), data, text=True)
+        if self.unsent_bytes or self.connection.transport.is_closing():
+            try:
+                async with asyncio.timeout(patience):
+                    await self.connection.drain()
+            except TimeoutError:
+                raise Stalled from None
+            except OSError:
+                self.abort()  # the session sees the connection close
 
     async def close(self, code: int, reason: str, farewell: dict[str, Any] | None = None) -> None:
         """Say why, and stay a while so that a client that wakes up can still read it."""

@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _QUIET_SECONDS = 10.0
 _HURRIED_SECONDS = 1.0
 _CATCH_UP_TURNS = 4
+_BEATS_AT_ONCE = 50
 _MOST_UNSENT_BYTES = 4 * limits.MESSAGE_BYTES
 _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -151,7 +152,9 @@ class Gateway:
     async def _beat(self) -> None:
         while True:
             await asyncio.sleep(self._settings.heartbeat / SECOND)
-            for subscriber in self._hub.subscribers:
+            for number, subscriber in enumerate(list(self._hub.subscribers), 1):
+                if number % _BEATS_AT_ONCE == 0:
+                    await asyncio.sleep(0.001)  # lets a forecast go first
                 subscriber.beat()
                 # Only pongs can pile up like this: to a client that pings and never reads.
                 if subscriber.link.unsent_bytes > _MOST_UNSENT_BYTES:

@@ -6,6 +6,7 @@ Redis when further behind, so a slow one costs a socket buffer and delays nobody
 
 import asyncio
 from collections import deque
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from craft_stream.errors import InputError
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
 
 _SENDS_A_TURN = 64
+_RETRY_SECONDS = 1.0
 
 
 class Subscriber:
@@ -127,11 +129,12 @@ class Subscriber:
         if self.cursor is None or not self.lossless:
             return channel.newest
         if not self._backlog:
-            try:
+            with suppress(RedisAway):
                 self._backlog.extend(await channel.after(self.cursor))
-            except RedisAway:
-                return None  # the channel's next poll wakes us
-        return self._backlog.popleft() if self._backlog else None
+        if self._backlog:
+            return self._backlog.popleft()
+        asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.wake)
+        return None
 
     async def _send_forecast(self) -> bool:
         if (entry := await self._next_entry()) is None or self._resets != self.channel.resets:

@@ -10,11 +10,10 @@ from craft_stream.service.gateway.refusal import Refusal
 from craft_stream.service.messages import encode
 from craft_stream.service.portfolios import check_known
 from craft_stream.service.protocol.limits import MESSAGE_BYTES
-from craft_stream.service.protocol.requests import Section, Selection
+from craft_stream.service.protocol.requests import EVERYTHING, Section, Selection
 
 Message = dict[str, Any]
 
-EVERYTHING = Selection()
 _BY_HORIZON_AND_SYMBOL = ("returns", "prices")
 _WHOLE_PANEL = ("portfolios", "diagnostics", "track_record")
 _POSITIONS = ("symbols", "weights", "quantities")
@@ -110,8 +109,6 @@ def render(
     payload: bytes, selection: Selection, own_portfolios: Mapping[str, Message] | None = None
 ) -> list[bytes]:
     """One message, or several parts if it would be too large."""
-    if selection == EVERYTHING and not own_portfolios and len(payload) <= MESSAGE_BYTES:
-        return [payload]
     message = orjson.loads(payload)
     message["portfolios"] |= own_portfolios or {}
     message = narrow(message, selection)

@@ -41,6 +41,9 @@ class Selection(_Strict):
         return self
 
 
+EVERYTHING = Selection.model_construct()
+
+
 class Subscription(Selection):
     """The query of ``/v1/stream``."""
 
@@ -53,7 +56,8 @@ class Subscription(Selection):
 
     @property
     def selection(self) -> Selection:
-        return Selection(symbols=self.symbols, horizons=self.horizons, sections=self.sections)
+        chosen = Selection(symbols=self.symbols, horizons=self.horizons, sections=self.sections)
+        return EVERYTHING if chosen == EVERYTHING else chosen
 
 
 class _Request(_Strict):

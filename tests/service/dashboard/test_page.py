@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.async_api import expect
 
-from craft_stream.service.gateway import views
+from craft_stream.service.gateway import channel, views
 from craft_stream.service.gateway.server import Gateway
 from craft_stream.service.gateway.settings import GatewaySettings
 from craft_stream.store.reader import Reader
@@ -44,7 +44,8 @@ async def check_history(page, panel, column):
 
 @in_loop
 async def test_a_visit(valkey, monkeypatch):
-    monkeypatch.setattr(views, "MESSAGE_BYTES", 9000)  # so that the forecasts come in parts
+    for module in (channel, views):  # so that the forecasts come in parts
+        monkeypatch.setattr(module, "MESSAGE_BYTES", 9000)
     settings = GatewaySettings(port=free_port(), token="k+/=&%")
     async with open_desk(valkey, stateless=True) as desk, browser_page() as page:
         book = BOOK | {"levels": [0.8]}
