@@ -25,7 +25,7 @@ from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
 from craft_stream.risk.weighted import tail_risk
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 """Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""
 MIRROR_WEIGHT = 0.5
 """Of a path's mirror image, relative to the path. It damps the sample's drift."""

@@ -141,7 +141,9 @@ def _summarise(  # type: ignore[no-untyped-def]
                 while low <= high and levels[low] < 0.5 - _CENTRE and below >= levels[low] - TIE:
                     out[low] = 0.0 - reached
                     low += 1
-                while low <= high and levels[high] > 0.5 + _CENTRE and above > 1 - levels[high] + TIE:
+                while (
+                    low <= high and levels[high] > 0.5 + _CENTRE and above > 1 - levels[high] + TIE
+                ):
                     out[high] = reached
                     high -= 1
 

@@ -1,8 +1,9 @@
 """How activity varies with the time of day, the day of the week and market closures.
 
-A bar's factor is the product of one cell from each of several tables, and each cell moves
-towards the ratio of the activity seen to that expected. The tables are kept on three clocks,
-and the clock that has predicted best is used.
+A bar's factor is the product of one cell from each of several tables. When the clock leaves
+a cell, the cell moves towards the ratio of the activity seen in it to that expected: never
+sooner, or on short bars the tables would chase the day's own noise. The tables are kept on
+three clocks, and the clock that has predicted best is used.
 """
 
 from datetime import datetime
@@ -27,13 +28,13 @@ _CLOCKS = range(1 + len(_LOCAL_CLOCKS))  # UTC is the first
 _CLOSURE, _HOUR, _DAY_PART, _WEEK_HOUR, _QUARTER, _MINUTE, _CELLS = np.cumsum(
     [1, 3, 24, 28, 168, 96, 60]
 ).tolist()
-_PRIOR_BARS = np.repeat([np.inf, 5, 8, 60, 40, 60, 60], [1, 3, 24, 28, 168, 96, 60])
+_TABLES = 5
+_PRIOR_BARS = np.repeat([np.inf, 5, 8, 60, 40, 30, 60], [1, 3, 24, 28, 168, 96, 60])
 _OWN_PRIOR_BARS = np.repeat([np.inf, 30, 60], [1, 3, 24])
 _MEMORY_BARS = 200
-_KEENNESS = np.array(
-    [1.0, 3.0]
-)  # volume is less noisy than a return, so it leaves the prior sooner
-_LEVEL_DECAY = 0.5 ** (1 / 24)
+_KEENNESS = np.array([1.0, 3.0])  # volume is less noisy, so it leaves the prior sooner
+_ALIKE = 0.15  # the correlation between bars of one visit, which caps what a visit is worth
+_LEVEL_BARS, _LEVEL_TIME = 24, 8 * HOUR  # the usual level's half-life is the longer of these
 _LARGEST_RATIO = 6.0
 _BOUNDS = 0.05, 20.0
 
@@ -71,11 +72,12 @@ class Seasons(Stored):
         self._time: int | None = None
         self._bar_size, self._lead = 0, 0
         self._timetables = [Timetable() for _ in _CLOCKS]
-        self._shared = np.ones((len(_CLOCKS), _CELLS, 2))
-        self._own = np.ones((len(_CLOCKS), _DAY_PART, 2, n_symbols))
-        self._visits = np.zeros((len(_CLOCKS), _CELLS, 2))
-        self._level = np.zeros((len(_CLOCKS), 2, n_symbols))
-        self._mass = np.zeros_like(self._level)
+        lanes = (len(_CLOCKS), 2, _TABLES + n_symbols)
+        self._shared = np.ones((2, len(_CLOCKS), 2, _CELLS))
+        self._own = np.ones((2, len(_CLOCKS), 2, n_symbols, _DAY_PART))
+        self._shared[1] = self._own[1] = 0.0  # the factors, then the evidence behind them
+        self._visits = np.zeros((*lanes, 3))  # the cell, its sum of ratios, and its bars
+        self._levels = np.zeros((len(_CLOCKS), 2, n_symbols, 2))  # a decaying sum, and its mass
         self._losses = np.zeros(len(_CLOCKS))
 
     def update(self, time: int, inputs: Floats, after_gap: bool, count: int) -> Floats:
@@ -98,8 +100,9 @@ class Seasons(Stored):
         cells = np.array([_cells(end, step, size) for end, step in bars])
         priors = np.array([_closure_prior(step, size) for _, step in bars])
         ahead = np.empty((count, inputs.shape[1]))
-        tables = self._shared, self._own, self._visits, self._level, self._mass, self._losses
-        _update(cells, priors, best, inputs, *tables, ahead)
+        tables = self._shared, self._own, self._visits, self._levels, self._losses
+        decay = 0.5 ** min(1 / _LEVEL_BARS, (size or HOUR) / _LEVEL_TIME)
+        _update(cells, priors, best, decay, inputs, *tables, ahead)
         return ahead
 
     def _vote(self, step: int) -> None:
@@ -110,53 +113,62 @@ class Seasons(Stored):
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _update(cells, priors, best, inputs, shared, own, visits, level, mass, losses, ahead):  # type: ignore[no-untyped-def]
+def _visit(visit, cell, ratio, factors, evidence, priors, keenness):  # type: ignore[no-untyped-def]
+    """Add a bar's ratio to the visit under way, first settling it if the cell has changed."""
+    left = int(visit[0])
+    if cell != left:
+        if visit[2]:
+            worth = visit[2] / (1 + _ALIKE * (visit[2] - 1))
+            evidence[left] = min(evidence[left] + worth, _MEMORY_BARS)
+            rate = worth / (evidence[left] + priors[left] / keenness)
+            moved = factors[left] * (1 + (min(visit[1] / visit[2], _LARGEST_RATIO) - 1) * rate)
+            factors[left] = min(max(moved, _BOUNDS[0]), _BOUNDS[1])
+        visit[0], visit[1], visit[2] = cell, 0.0, 0.0
+    if not np.isnan(ratio):
+        visit[1] += ratio
+        visit[2] += 1
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _update(cells, priors, best, decay, inputs, shared, own, visits, levels, losses, ahead):  # type: ignore[no-untyped-def]
     """``cells`` and ``priors`` describe this bar on each clock, then the coming bars."""
-    least, most = _BOUNDS
     n_clocks, n_symbols = len(losses), inputs.shape[1]
     expected = np.empty((2, n_symbols))
     for clock in range(n_clocks):
         first = cells[clock, 0]
         for channel in range(2):
-            common, total, count = priors[clock], 0.0, 0
-            for cell in cells[clock]:
-                common *= shared[clock, cell, channel]
-            own_bars = (
-                visits[clock, first, channel] + 1 + _OWN_PRIOR_BARS[first] / _KEENNESS[channel]
-            )
+            common, total, count, keenness = priors[clock], 0.0, 0, _KEENNESS[channel]
+            for table in range(_TABLES):
+                common *= shared[0, clock, channel, cells[clock, table]]
             for symbol in range(n_symbols):
-                factor = common * own[clock, first, channel, symbol]
+                factors, level = own[0, clock, channel, symbol], levels[clock, channel, symbol]
+                factor = common * factors[first]
                 if clock == best:
                     expected[channel, symbol] = factor
-                seen = inputs[channel, symbol] / factor
-                if np.isnan(seen):
-                    continue
-                usual, bars = level[clock, channel, symbol], mass[clock, channel, symbol]
-                if bars > 5 and usual > 0:
-                    ratio = min(seen / usual, _LARGEST_RATIO)
-                    seen = min(seen, 4 * _LARGEST_RATIO * usual)
-                    total, count = total + ratio, count + 1
-                    if channel == SIZE:
-                        losses[clock] += ratio + np.log(factor * usual)
-                    moved = own[clock, first, channel, symbol] * (1 + (ratio - 1) / own_bars)
-                    own[clock, first, channel, symbol] = min(max(moved, least), most)
-                bars = mass[clock, channel, symbol] = _LEVEL_DECAY * bars + 1
-                level[clock, channel, symbol] += (seen - usual) / bars
-            for i in range(cells.shape[1] if count else 0):
-                cell = cells[clock, i]
-                bars = visits[clock, cell, channel] = min(
-                    visits[clock, cell, channel] + 1, _MEMORY_BARS
+                seen, usual, ratio = inputs[channel, symbol] / factor, level[0] / level[1], np.nan
+                if not np.isnan(seen):
+                    if level[1] > 5 and usual > 0:
+                        ratio = min(seen / usual, 5 * _LARGEST_RATIO)
+                        seen, total, count = ratio * usual, total + ratio, count + 1
+                        if channel == SIZE:
+                            losses[clock] += min(ratio, _LARGEST_RATIO) + np.log(factor * usual)
+                    level[0], level[1] = decay * level[0] + seen, decay * level[1] + 1
+                visit, evidence = (
+                    visits[clock, channel, _TABLES + symbol],
+                    own[1, clock, channel, symbol],
                 )
-                bars += _PRIOR_BARS[cell] / _KEENNESS[channel]
-                moved = shared[clock, cell, channel] * (1 + (total / count - 1) / bars)
-                shared[clock, cell, channel] = min(max(moved, least), most)
+                _visit(visit, first, ratio, factors, evidence, _OWN_PRIOR_BARS, keenness)
+            factors, evidence = shared[0, clock, channel], shared[1, clock, channel]
+            for table in range(_TABLES):
+                visit, cell = visits[clock, channel, table], cells[clock, table]
+                _visit(visit, cell, total / count, factors, evidence, _PRIOR_BARS, keenness)
     for symbol in range(n_symbols):
         for source in range(len(inputs)):
             inputs[source, symbol] /= expected[VOLUME if source == VOLUME else SIZE, symbol]
         squares = 0.0
         for bar in range(n_clocks, len(cells)):
-            factor = priors[bar] * own[best, cells[bar, 0], SIZE, symbol]
-            for cell in cells[bar]:
-                factor *= shared[best, cell, SIZE]
+            factor = priors[bar] * own[0, best, SIZE, symbol, cells[bar, 0]]
+            for table in range(_TABLES):
+                factor *= shared[0, best, SIZE, cells[bar, table]]
             squares += factor * factor
             ahead[bar - n_clocks, symbol] = np.sqrt(squares)
