@@ -180,7 +180,8 @@ class Panel:
     def committed(self, entry: Entry) -> None:
         forecast, started = self._unpublished.popleft()
         self._report.latency.observe(time.perf_counter() - started)
-        asyncio.get_running_loop().call_later(_TO_SEND_SECONDS, self._refits.release)
+        if self._engine.running_refit:
+            asyncio.get_running_loop().call_later(_TO_SEND_SECONDS, self._refits.release)
         if self._host.gateway and forecast is not None and entry.forecast:
             self._host.gateway.publish(self.spec.name, forecast, entry.forecast)
 

@@ -63,13 +63,13 @@ class Worker:
         self._id = new_worker_id()
         self._standby = Standby(self.reader, lambda: self.load)
         self._refit_thread = ThreadPoolExecutor(1, "refit")
+        self._one_warming = asyncio.Lock()
         self._one_recovery = asyncio.Lock()
         self._running: set[str] = set()
         self._owned: dict[str, asyncio.Future[Rival]] = {}
         """For each panel, a future that is set when it is to be handed over."""
 
     async def __aenter__(self) -> Self:
-        await asyncio.to_thread(_warm_kernels_once)
         # By default a busy thread keeps the GIL for 5 ms each time the loop wants it back.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(_GIL_TURN_SECONDS)
@@ -101,6 +101,8 @@ class Worker:
         self._running.add(spec.name)
         is_away = False
         try:
+            async with self._one_warming:
+                await asyncio.to_thread(_warm_kernels_once, spec.model.preset)
             while True:
                 try:
                     if await self._take_turn(spec, drive):

@@ -1,10 +1,11 @@
 """Connecting to Redis, Valkey, a cluster of either, or the built-in server."""
 
 import asyncio
+import logging
 import sys
 import time
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -15,6 +16,8 @@ from redis.backoff import NoBackoff
 
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.store.settings import DEFAULT_STATE_DIR, StoreSettings
+
+logger = logging.getLogger(__name__)
 
 Client = Any
 """An asyncio ``Redis`` or ``RedisCluster``: they have the same commands, but no common type."""
@@ -133,6 +136,16 @@ async def connect_url(url: str) -> AsyncIterator[Client]:
         yield client
 
 
+async def _warn_of_eviction(client: Client) -> None:
+    with suppress(*_FAILURES):  # INFO may be denied to this user
+        memory = await client.info("memory")
+        if memory.get("maxmemory") and memory.get("maxmemory_policy") != "noeviction":
+            logger.warning(
+                "warning: when it is full, this Redis may evict a panel's keys; "
+                "set its maxmemory-policy to noeviction"
+            )
+
+
 @asynccontextmanager
 async def connect(settings: StoreSettings, *, temporary: bool = False) -> AsyncIterator[Client]:
     """Connect to where ``settings`` keep state, running the built-in server if need be.
@@ -149,4 +162,6 @@ async def connect(settings: StoreSettings, *, temporary: bool = False) -> AsyncI
             folder = settings.state_dir or (None if temporary else DEFAULT_STATE_DIR)
             path = await stack.enter_async_context(embedded_server(folder))
             url = f"unix://{quote(str(path))}"
-        yield await stack.enter_async_context(connect_url(url))
+        client = await stack.enter_async_context(connect_url(url))
+        await _warn_of_eviction(client)
+        yield client

@@ -5,11 +5,23 @@ import pytest
 import redis
 
 from craft_stream.errors import InputError, ServiceError
+from craft_stream.service.messages import without_freshness
 from craft_stream.store import connection
-from craft_stream.store.connection import address, connect_url
+from craft_stream.store.connection import address, connect, connect_url
 from craft_stream.store.reader import Reader
-from tests.support.redis_servers import KINDS, RedisServer, free_port
-from tests.support.workers import KEYS, assert_unbroken, everything, play, stored_forecasts
+from craft_stream.store.settings import StoreSettings
+from tests.support.redis_servers import RedisServer, free_port, redis_cluster
+from tests.support.workers import (
+    KEYS,
+    assert_unbroken,
+    drive_panel,
+    everything,
+    feed,
+    play,
+    stored_forecasts,
+    unbroken,
+    until,
+)
 
 WORKER_RIGHTS = "~craft:* +@read +@write +@scripting +@connection +time"
 GATEWAY_RIGHTS = "%R~craft:* +@read +@connection"
@@ -68,6 +80,30 @@ def test_the_documented_acl_rights_are_enough(any_redis):
     assert newest(add_user(any_redis, "gateway", GATEWAY_RIGHTS))
 
 
+def test_a_cluster_with_acl_users_survives_the_loss_of_a_node(tmp_path, caplog):
+    async def drive(panel):
+        await feed(panel, 45)
+        await panel.committer.flush()
+        [home] = [node for node in nodes if node.client.keys("craft:{*")]
+        home.kill()
+        await feed(panel, 50)
+        await until(lambda: "Retrying" in caplog.text)
+        home.start()
+        add_users(home)
+        await feed(panel, 60)
+
+    def add_users(node):
+        worker = add_user(node, "worker", f"{WORKER_RIGHTS} +cluster|slots")
+        return worker, add_user(node, "gateway", f"{GATEWAY_RIGHTS} +cluster|slots")
+
+    with redis_cluster(tmp_path, "redis") as nodes:
+        (worker, gateway), *_ = [add_users(node) for node in nodes]
+        drive_panel(worker, drive)
+
+        assert "came back empty" in caplog.text
+        assert without_freshness(newest(gateway)[0][1]) == unbroken(60)[0][-1]
+
+
 def test_a_wrong_password_is_refused(any_redis):
     url = add_user(any_redis, "worker", WORKER_RIGHTS).replace("word", "hunter2")
     with pytest.raises(InputError, match="user and password") as refusal:
@@ -76,7 +112,7 @@ def test_a_wrong_password_is_refused(any_redis):
 
 
 def test_a_missing_right_never_leaves_half_a_commit(any_redis):
-    play(any_redis.url, 39)
+    play(any_redis.url, 50)
     url = add_user(any_redis, "worker", f"{WORKER_RIGHTS} -xadd (+xadd ~{KEYS.bars})")
     journal = everything(any_redis.client)[KEYS.bars.encode()]
 
@@ -86,6 +122,17 @@ def test_a_missing_right_never_leaves_half_a_commit(any_redis):
     assert any_redis.client.dump(KEYS.bars) == journal
     play(any_redis.url, 60)
     assert_unbroken(any_redis.client, 60)
+
+
+def test_a_server_that_evicts_is_warned_of(any_redis, caplog):
+    async def main():
+        async with connect(StoreSettings(redis=any_redis.url)):
+            return "noeviction" in caplog.text
+
+    any_redis.client.config_set("maxmemory", "1gb")
+    assert not asyncio.run(main())
+    any_redis.client.config_set("maxmemory-policy", "allkeys-lru")
+    assert asyncio.run(main())
 
 
 def test_a_database_number_is_honoured(valkey):
@@ -105,7 +152,7 @@ def test_tls_checks_the_certificate(tmp_path, monkeypatch):
     )
     tls = {"tls_port": port, "tls_cert_file": cert, "tls_key_file": key, "tls_auth_clients": "no"}
     # The built-in Valkey is compiled without TLS.
-    with RedisServer(tmp_path / "server", KINDS[1], **tls) as server:
+    with RedisServer(tmp_path / "server", "redis", **tls) as server:
         with pytest.raises(ServiceError, match="certificate verify failed"):
             play(f"rediss://127.0.0.1:{port}", 60)
         play(f"rediss://127.0.0.1:{port}?ssl_ca_certs={cert}", 60)

@@ -21,7 +21,7 @@ from craft_stream.store import journal
 from craft_stream.store.connection import connect_url
 from craft_stream.store.keys import panel_keys
 
-SMALL = {"window": 3, "history": 120, "warmup": 40, "refit_every": 30}
+SMALL = {"window": 3, "history": 120, "warmup": 30, "refit_every": 30}
 SMALL_FLAGS = [f"{flag_name(key)}={value}" for key, value in SMALL.items()]
 SPEC = PanelSpec("p", ("A", "B"), ModelSettings.parse(SMALL), "test", MINUTE)
 KEYS = panel_keys(SPEC.name)

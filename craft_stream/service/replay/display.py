@@ -76,7 +76,7 @@ def _counted(counters: Mapping[str, int]) -> str:
 
 
 def summary(history: History, progress: ReplayProgress, seconds: float) -> list[str]:
-    """What was played, what was left out, and what to beware of."""
+    """What was played."""
     lines = []
     if progress.first_time is not None and progress.last_time is not None:
         size = f" of {format_duration(history.bar_size)}" if history.bar_size else ""
@@ -89,6 +89,13 @@ def summary(history: History, progress: ReplayProgress, seconds: float) -> list[
         lines.append(f"An earlier run had committed {progress.resumed_bars:,} of them.")
     if progress.seq:
         lines.append(f"{progress.seq:,} forecasts; this run took {seconds:.1f} s.")
-    if counted := _counted(history.counters):
-        lines.append(f"Counted in the input: {counted}.")
-    return lines + [f"warning: {text}" for text in (*history.warnings, *progress.warnings)]
+    return lines
+
+
+def cautions(history: History, progress: ReplayProgress) -> list[str]:
+    """What was left out, and what to beware of."""
+    counted = _counted(history.counters)
+    lines = [f"Counted in the input: {counted}."] if counted else []
+    lines += [f"warning: {text}" for text in (*history.warnings, *progress.warnings)]
+    # Warnings quote the input, which must not be able to steer the terminal.
+    return ["".join(letter if letter.isprintable() else " " for letter in line) for line in lines]

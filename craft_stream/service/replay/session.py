@@ -19,7 +19,7 @@ from craft_stream.service.forecast_table import forecast_table
 from craft_stream.service.gateway.server import Gateway
 from craft_stream.service.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.service.panel import PanelSpec
-from craft_stream.service.replay.display import showing_progress, summary
+from craft_stream.service.replay.display import cautions, showing_progress, summary
 from craft_stream.service.replay.driver import ReplayProgress, replay_panel
 from craft_stream.service.replay.outputs import STANDARD_OUTPUT, JsonLines, Output
 from craft_stream.service.replay.settings import ReplaySettings
@@ -96,8 +96,8 @@ class ReplaySession:
         if waits_unasked:
             limit = "" if _is_attended() else f" or after {_UNATTENDED_WAIT_SECONDS} s"
             logger.info(
-                "Forecasts start when a client connects%s, and come at full speed. --wait-for 0 "
-                "starts at once, --in-step keeps to a slow client's pace, --speed to the market's.",
+                "Forecasts start when a client connects%s, and come at full speed.\n"
+                "(--wait-for 0 starts at once; --in-step or --speed sets a slower pace.)",
                 limit,
             )
             if limit:
@@ -106,7 +106,7 @@ class ReplaySession:
         return gateway
 
     async def _play(self, worker: Worker) -> None:
-        started = time.monotonic()
+        started, is_refused = time.monotonic(), False
         try:
             with ExitStack() as stack, showing_progress(self.progress):
                 outputs = _open_outputs(self.settings, stack)
@@ -119,8 +119,13 @@ class ReplaySession:
                         outputs=outputs,
                         progress=self.progress,
                     )
+        except InputError:
+            is_refused = True
+            raise
         finally:
-            for line in summary(self.history, self.progress, time.monotonic() - started):
+            seconds = time.monotonic() - started
+            played = [] if is_refused else summary(self.history, self.progress, seconds)
+            for line in played + cautions(self.history, self.progress):
                 print(line, file=sys.stderr)
         for path in (output.path for output in outputs if output.path.is_file()):
             print(f"Wrote {path}.", file=sys.stderr)

@@ -25,10 +25,10 @@ from craft_stream.service.replay import session
 from craft_stream.store.keys import panel_keys
 from tests.support.panels import garch_closes, write_closes
 from tests.support.redis_servers import free_port
-from tests.support.workers import SMALL_FLAGS, SPEC
+from tests.support.workers import SMALL_FLAGS, SPEC, unbroken
 
 CLOSES = garch_closes(70, 2)
-FORECASTS = 31
+FORECASTS = len(unbroken(70)[0])
 
 
 @pytest.fixture(autouse=True)
@@ -139,8 +139,9 @@ def test_after_a_rebuild_out_is_continued_and_a_new_file_says_where_it_begins(tm
 
     seqs = [json.loads(line)["seq"] for line in messages_in(tmp_path / "out.jsonl")]
     assert seqs == list(range(1, FORECASTS + 1))
-    assert "warning: s.parquet begins at seq 17" in result.stderr
-    assert pq.read_table("s.parquet")["seq"][0].as_py() == 17
+    first = FORECASTS - (70 - 55) + 1
+    assert f"warning: s.parquet begins at seq {first}:" in result.stderr
+    assert pq.read_table("s.parquet")["seq"][0].as_py() == first
 
 
 def test_parquet_holds_the_engines_numbers_also_after_a_resume(tmp_path):
@@ -177,8 +178,8 @@ def test_steps_stand_in_for_times_in_parquet(tmp_path):
 
 @pytest.mark.parametrize("out", ["out.jsonl", "out.parquet"])
 def test_too_little_history_is_an_error_and_leaves_no_empty_file(out):
-    with pytest.raises(InputError, match="has 70 bars, and the first forecast needs 30 more"):
-        replay(f"all.csv --warmup 100 --out {out}")
+    with pytest.raises(InputError, match="has 70 bars, and the first forecast needs 180 more"):
+        replay(f"all.csv --warmup 250 --out {out}")
     assert sorted(os.listdir()) == ["all.csv", "part.csv"]
 
 
