@@ -63,7 +63,7 @@ class UnknownSymbolError(InputError):
 
 
 class TooManySymbolsError(InputError):
-    """Fails only the panel that subscribed last."""
+    """Fails only the largest of the panels that subscribed last."""
 
 
 class TryAgainError(Exception):

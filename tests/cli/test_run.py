@@ -76,17 +76,27 @@ async def test_a_run_serves_survives_a_restart_and_its_recording_replays_alike(s
     assert process.returncode == 0 and "Traceback" not in errors
     assert [forecast["seq"] for forecast in live] == list(range(1, len(live) + 1))
 
-    arguments = ("majors.jsonl", "--config", "c.toml", "--panel", "majors", "--out", "out.jsonl")
+    (tmp_path / "model.toml").write_text(MODEL)
+    arguments = (
+        "majors.jsonl",
+        "--config",
+        "model.toml",
+        "--panel",
+        "majors",
+        "--out",
+        "out.jsonl",
+    )
     async with command(tmp_path, "replay", *arguments) as process:
         errors = (await process.communicate())[1].decode()
     assert process.returncode == 0, errors
     replayed = [json.loads(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
-    assert [f | {"freshness": None} for f in replayed] == [f | {"freshness": None} for f in live]
+    for again, first in zip(replayed, live, strict=True):
+        assert again | {"freshness": None} == first | {"freshness": None}
 
 
 @in_loop
 async def test_the_example_of_an_own_feed_forecasts(valkey, monkeypatch):
-    tape = make_tape(["GOLD", "OIL"], 35)
+    tape = make_tape(["GOLD", "OIL"], 51)
 
     async def desk(socket):
         assert json.loads(await socket.recv()) == {"subscribe": ["GOLD", "OIL"]}
@@ -100,7 +110,7 @@ async def test_the_example_of_an_own_feed_forecasts(valkey, monkeypatch):
         url = f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         own = plans(feed="examples.own_feed:DeskFeed", feed_url=url, symbols="gold,oil")
         async with running(valkey, own) as run:
-            bars, forecasts = await run.bars(at(34)), await run.forecasts()
+            bars, forecasts = await run.bars(at(50)), await run.forecasts()
     assert bars[0].volume is None, "the stream began inside the first bar"
     assert_true_to_tape(bars[1:], tape, ["GOLD", "OIL"])
     assert forecasts[-1]["symbols"] == ["gold", "oil"]

@@ -14,8 +14,8 @@ from craft_stream.service.live.plan import PanelOptions, plan_panels
 from craft_stream.service.worker import Worker
 from craft_stream.store.connection import connect_url
 
-SMALL_MODEL = {"history": 36, "window": 2, "warmup": 30, "min_segment": 3}
-LIBRARY_BARS = 40
+SMALL_MODEL = {"history": 46, "window": 2, "warmup": 30, "min_segment": 3}
+LIBRARY_BARS = 50
 
 
 def in_loop(test):
@@ -97,13 +97,18 @@ async def following(server, venue, **values):
 
 def assert_true_to_tape(bars, tape, symbols, size=MINUTE):
     """Each bar's close, volume, high and low, against a plain reading of the trades."""
-    for bar in bars:
-        for column, symbol in enumerate(symbols):
-            own = [t for t in tape if t.symbol == symbol and bar.time - size <= t.time < bar.time]
-            prices = [trade.price for trade in own] or [np.nan]
-            expected = (prices[-1], sum(trade.size for trade in own), max(prices), min(prices))
-            found = [values[column] for values in (bar.close, bar.volume, bar.high, bar.low)]
-            np.testing.assert_equal(found, expected, err_msg=f"{symbol} at {bar.time}")
+    groups = {}
+    for trade in tape:
+        groups.setdefault(((trade.time // size + 1) * size, trade.symbol), []).append(trade)
+
+    def summary(trades):
+        prices = [trade.price for trade in trades] or [np.nan]
+        return prices[-1], sum(trade.size for trade in trades), max(prices), min(prices)
+
+    expected = [[summary(groups.get((bar.time, symbol), [])) for symbol in symbols] for bar in bars]
+    found = [np.transpose([bar.close, bar.volume, bar.high, bar.low]) for bar in bars]
+    assert bars
+    np.testing.assert_array_equal(found, expected)
 
 
 def assert_unbroken(bars, size=MINUTE):

@@ -47,6 +47,10 @@ class Inbox:
         self._held = 0
         self._changed = asyncio.Event()
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._deliveries
+
     def put_trades(self, trades: list[Trade]) -> None:
         if self._held >= MAX_TRADES:
             self.counters["overflow"] += 1

@@ -46,6 +46,7 @@ class Link:
         self._feed = feed
         self._clock = clock
         self._inboxes: list[Inbox] = []
+        self._joined_last: list[Inbox] = []
         self._routes: dict[str, list[Inbox]] = {}
         self._wanted = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -117,6 +118,8 @@ class Link:
             except InvalidURI as error:
                 self._fail(self._inboxes, InputError(f"--feed-url: {error.msg}"))
                 return
+            except ConnectionClosed as error:
+                cause = f"the venue closed the connection ({error.rcvd or 'without a word'})"
             except (OSError, EOFError, WebSocketException, TryAgainError) as error:
                 cause = str(error) or type(error).__name__
             except Exception as error:
@@ -144,7 +147,10 @@ class Link:
     def _at_fault(self, error: Exception) -> list[Inbox]:
         if isinstance(error, UnknownSymbolError):
             return [inbox for inbox in self._inboxes if error.symbol in inbox.symbols]
-        return self._inboxes[-1:] if isinstance(error, TooManySymbolsError) else self._inboxes
+        if isinstance(error, TooManySymbolsError):
+            joined = [inbox for inbox in self._joined_last if inbox in self._inboxes]
+            return sorted(joined, key=lambda inbox: len(inbox.symbols))[-1:]
+        return self._inboxes
 
     def _fail(self, inboxes: Iterable[Inbox], error: Exception) -> None:
         for inbox in list(inboxes):
@@ -200,6 +206,7 @@ class Link:
                     self._routes.setdefault(symbol, []).append(inbox)
                 inbox.set_up()
             if new:
+                self._joined_last = joining
                 await _send(socket, self._feed.subscribe(list(dict.fromkeys(new))))
                 await asyncio.sleep(_SEND_INTERVAL)
             await self._wanted.wait()

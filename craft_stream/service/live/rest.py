@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import httpx
@@ -25,6 +25,9 @@ _BANNED = 418
 _SHORTEST_BAN_SECONDS = 120.0
 
 log = logging.getLogger(__name__)
+
+# Reading the certificates holds up the loop, so it is done once for all venues.
+_tls_context = cache(httpx.create_ssl_context)
 
 
 class RestUnavailableError(Exception):
@@ -84,6 +87,7 @@ class Rest:
             base_url=self._feed.rest_url,
             headers=dict(self._feed.headers()),
             timeout=None,
+            verify=_tls_context(),
             trust_env=not network.is_loopback(self._feed.rest_url),
         )
         async with asyncio.timeout(_TIMEOUT_SECONDS):

@@ -41,7 +41,9 @@ class VenueSource:
                 elif inbox.down is None:
                     await self._when_quiet()
                 down = inbox.down or (None if self._broken_at is None else "connecting")
-                await self._outlet.report(clock.now(), self._last_trade, down, clock.complaint())
+                # Trades that piled up during a catch-up are no silence.
+                heard = self._last_trade if inbox.is_empty else NEVER
+                await self._outlet.report(clock.now(), heard, down, clock.complaint())
 
     def _seconds_to_wait(self) -> float:
         """Until a bar is due. Once it is, the venue is asked to confirm that its stream is idle."""

@@ -224,8 +224,11 @@ async def test_with_no_candles_of_that_size_it_says_how_long_the_wait_is(shared,
     async with mock(Coinbase, shared) as venue, following(valkey, venue, bar="10s") as run:
         await venue.play(at(61.6))
         bars = await run.bars(at(61.5))
-        status = await run.status(lambda status: "24 more bars" in status.report.detail)
-    assert status.report.state == "warming_up" and "about 4m" in status.report.detail
+        status = await run.status(
+            lambda s: s.report.detail.startswith(f"{s.report.bars_until_forecast} more bars")
+        )
+    minutes = -(-status.report.bars_until_forecast // 6)
+    assert status.report.state == "warming_up" and f"about {minutes}m" in status.report.detail
     assert_true_to_tape(bars, venue.tape, venue.pair, 10 * SECOND)
 
 

@@ -13,7 +13,7 @@ from tests.support.redis_servers import RedisServer
 from tests.support.venues import at, make_tape
 
 PAIR = ("BTC-USD", "ETH-USD")
-TAPE = make_tape(PAIR, 41)
+TAPE = make_tape(PAIR, 51)
 
 
 def write(server, start, end):
@@ -33,12 +33,12 @@ def stream_plans(server, **values):
 async def test_a_restart_neither_skips_nor_repeats_a_tick(any_redis, monkeypatch):
     monkeypatch.setattr(redis_stream, "_PAGE", 70)
     # Each run stops as soon as it has reached its bar, often inside a page that holds several.
-    for written, reached in [((0, 10.5), 3), ((10.5, 20.3), 20), ((20.3, 41), 27), ((41, 41), 40)]:
+    for written, reached in [((0, 10.5), 3), ((10.5, 20.3), 20), ((20.3, 51), 27), ((51, 51), 50)]:
         write(any_redis, *written)
         async with running(any_redis, stream_plans(any_redis)) as run:
             bars = await run.bars(at(reached))
             forecasts = await run.forecasts()
-    assert len(bars) == 40 and [f["seq"] for f in forecasts] == list(range(1, len(forecasts) + 1))
+    assert len(bars) == 50 and [f["seq"] for f in forecasts] == list(range(1, len(forecasts) + 1))
     assert {f["freshness"]["source"] for f in forecasts} == {"backfill"}
     assert_unbroken(bars)
     assert_true_to_tape(bars, TAPE, PAIR)

@@ -39,7 +39,7 @@ async def test_panels_share_one_connection_and_each_has_its_own_settings(shared,
 @pytest.mark.parametrize(("kind", "cause"), [(Coinbase, "NOPE-USD"), (Alpaca, "symbol limit")])
 @in_loop
 async def test_one_failing_panel_does_not_stop_the_rest(kind, cause, shared, valkey):
-    panels = {"good": {}, "bad": {"symbols": [kind.pair[0], "NOPE-USD"]}}
+    panels = {"good": {}, "bad": {"symbols": [*kind.pair, "NOPE-USD"]}}
     async with mock(kind, shared) as venue:
         venue.symbol_limit = 2
         async with running(valkey, venue_plans(venue, panels=panels)) as run:
