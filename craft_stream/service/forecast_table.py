@@ -56,14 +56,15 @@ def _returns(message: Message, horizons: Sequence[int]) -> Table:
             table.add_column(
                 f"{above}\n{levels[column] * 100:g}%", justify="right", overflow="fold"
             )
-    stale = set(message["quality"]["stale"])
+    flags = {symbol: flag for flag in ("flat", "stale") for symbol in message["quality"][flag]}
     for index, symbol in enumerate(message["symbols"]):
         cells = [
             Text(move(quantiles[row][index][column], "+"), _side(levels[column]))
             for row in rows
             for column in columns
         ]
-        name = plain(f"{symbol} (stale)", "yellow") if symbol in stale else plain(symbol, "bold")
+        flag = flags.get(symbol)
+        name = plain(f"{symbol} ({flag})", "yellow") if flag else plain(symbol, "bold")
         table.add_row(name, _number(message["last"][index]), *cells)
     return table
 

@@ -1,7 +1,6 @@
 """Encoding a forecast for Redis, files and the wire, and saying whether it is still fresh."""
 
 import time
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import orjson
@@ -86,7 +85,6 @@ def freshness_of(payload: bytes) -> dict[str, Any]:
     return orjson.loads(payload[payload.rindex(_FRESHNESS) + len(_FRESHNESS) : -1])
 
 
-@lru_cache(maxsize=4)  # every subscriber asks for the same
 def with_verdict(payload: bytes, fresh: bool) -> bytes:
     """Add ``freshness.fresh``, which holds only at the moment of sending and so is not stored."""
     return payload[:-2] + (b',"fresh":true}}' if fresh else b',"fresh":false}}')

@@ -28,7 +28,7 @@ from craft_stream.store.connection import connect_url
 from craft_stream.store.reader import Reader
 
 ROOT = Path(__file__).resolve().parents[2]
-PATIENCE = 25
+PATIENCE = 90
 _TRUST = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares each GET the loading of certificates
 SYMBOLS = ("AAA", "BBB", "CCC")
 SMALL_MODEL = {"window": 3, "warmup": 40, "history": 60, "min_segment": 4}

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from craft_stream.service.gateway.refusal import REDIS_AWAY, Refusal
 from craft_stream.service.gateway.status import Entry, Standing
 from craft_stream.service.gateway.threads import Threads
 from craft_stream.service.gateway.views import render
+from craft_stream.service.messages import with_verdict
 from craft_stream.service.protocol.limits import MESSAGE_BYTES
 from craft_stream.service.protocol.requests import EVERYTHING, Selection
 from craft_stream.store.connection import RedisAway
@@ -19,6 +19,7 @@ from craft_stream.store.reader import Reader
 
 if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
+    from craft_stream.service.gateway.subscriber import Subscriber
     from craft_stream.store.replica import Replica
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ class Channel:
         """How often ``seq`` was found to have gone back."""
         self.news: tuple[Any, ...] = ()
         """The parts of the status whose change is worth a message."""
-        self.listeners: set[Callable[[], None]] = set()
+        self.subscribers: set[Subscriber] = set()
         self._reader = reader
         self._threads = threads
         self._entries: deque[Entry] = deque()
@@ -136,7 +137,7 @@ class Channel:
                     log.warning("panel %s: %s", self.panel, error)
                 self.standing = Standing(self.panel, self.standing.status, trouble=trouble)
         self.loaded.set()
-        self._notify(only_news=True)
+        self._spread_news()
 
     async def _read(self) -> None:
         before, known_seq = self.standing, self.seq
@@ -151,6 +152,7 @@ class Channel:
             self._clear()
             self._replica = None
             self.resets += 1
+            self._spread_news()  # before any forecast of the new count is offered
         if overdue and not (newest and newest[0][0] <= self.seq):
             self._followed.set()
         self.standing = standing
@@ -201,18 +203,24 @@ class Channel:
             older.forecast = None
         if self.standing.trouble:
             self.poll_soon()
-        self._notify()
+        message = None
+        if len(entry.payload) <= MESSAGE_BYTES:
+            message = with_verdict(entry.payload, self.standing.is_fresh(entry, entry))
+        for subscriber in self.subscribers:
+            subscriber.offer(entry, message)
+        self._spread_news()
 
     def _clear(self) -> None:
         self._entries.clear()
         self._bytes = 0
 
-    def _notify(self, only_news: bool = False) -> None:
+    def _spread_news(self) -> None:
         status = self.standing.message(self.newest)
         before, self.news = self.news, (self.resets, *(status[key] for key in _NEWS))
-        if self.news != before or not only_news:
-            for listener in self.listeners:
-                listener()
+        # "ended" may have been held back for a forecast that has just gone out.
+        if self.news != before or status["state"] == "ended":
+            for subscriber in self.subscribers:
+                subscriber.wake()
 
 
 def _replica(reader: Reader, panel: str) -> "Replica":

@@ -92,9 +92,8 @@ class Hub:
 
     def lossless(self, panel: str) -> list["Subscriber"]:
         """Those who take every forecast. Screens take the latest, and no replay waits for them."""
-        return [
-            s for s in self.subscribers if s.channel.panel == panel and s.started and s.lossless
-        ]
+        subscribers = self.channels[panel].subscribers if panel in self.channels else ()
+        return [each for each in subscribers if each.started and each.lossless]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -30,12 +30,15 @@ class Link:
     def unsent_bytes(self) -> int:
         return self.connection.transport.get_write_buffer_size()
 
+    def push(self, data: bytes) -> None:
+        """Write without waiting. The caller sees to it that ``unsent_bytes`` does not grow."""
+        broadcast((self.connection,), data, text=True)
+
     async def send(self, message: bytes | dict[str, Any], patience: float | None) -> None:
         data = message if isinstance(message, bytes) else encode(message)
         if self.connection.state is not State.OPEN:
             await self.connection.send(data, text=True)  # raises, with the cause
-        # Unlike send, this costs no timer unless the socket is full.
-        broadcast((self.connection,), data, text=True)
+        self.push(data)
         if self.unsent_bytes or self.connection.transport.is_closing():
             try:
                 async with asyncio.timeout(patience):

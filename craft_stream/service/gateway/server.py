@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import TracebackType
@@ -30,6 +31,7 @@ _QUIET_SECONDS = 10.0
 _HURRIED_SECONDS = 1.0
 _CATCH_UP_TURNS = 4
 _BEATS_AT_ONCE = 50
+_SPARE_FILES = 1024
 _MOST_UNSENT_BYTES = 4 * limits.MESSAGE_BYTES
 _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -37,6 +39,18 @@ _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _LIBRARY_LOG = logging.getLogger(f"{__name__}.websockets")
 _LIBRARY_LOG.setLevel(logging.ERROR)
 _LIBRARY_LOG.addFilter(lambda record: "handshake" not in record.getMessage())
+
+
+def _allow_open_files(count: int) -> None:
+    """The usual soft limit, 256 or 1,024, would run out before the connections do."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < count:
+            with suppress(ValueError, OSError):
+                allowed = count if hard == resource.RLIM_INFINITY else min(count, hard)
+                resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
 
 
 class Gateway:
@@ -61,6 +75,7 @@ class Gateway:
 
     async def __aenter__(self) -> Self:
         check_exposure(self._settings)
+        _allow_open_files(self._settings.max_connections + _SPARE_FILES)
         self._server = await self._listen()
         self._beating = asyncio.create_task(self._beat())
         return self

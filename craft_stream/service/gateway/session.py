@@ -44,7 +44,7 @@ async def run_session(
 async def _serve(hub: Hub, subscriber: Subscriber) -> None:
     """Stream and answer side by side, until either stops."""
     hub.subscribers.add(subscriber)
-    subscriber.channel.listeners.add(subscriber.wake)
+    subscriber.channel.subscribers.add(subscriber)
     work = (
         subscriber.stream(),
         Requests(hub, subscriber).serve(),
@@ -54,7 +54,7 @@ async def _serve(hub: Hub, subscriber: Subscriber) -> None:
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        subscriber.channel.listeners.discard(subscriber.wake)
+        subscriber.channel.subscribers.discard(subscriber)
         hub.subscribers.discard(subscriber)
         hub.progress.set()
         for task in tasks:

@@ -19,7 +19,7 @@ from craft_stream.service.gateway.status import Entry
 from craft_stream.service.gateway.views import render
 from craft_stream.service.messages import measure, with_verdict
 from craft_stream.service.portfolios import Portfolio
-from craft_stream.service.protocol.requests import Subscription
+from craft_stream.service.protocol.requests import EVERYTHING, Subscription
 from craft_stream.store.connection import RedisAway
 
 if TYPE_CHECKING:
@@ -49,7 +49,8 @@ class Subscriber:
         self._resets = channel.resets
         self._joining = True
         self._told: tuple[Any, ...] = ()
-        self._heartbeat_due = False
+        self._takes_all = self._selection is EVERYTHING and not subscription.ack
+        self._heartbeat_due = self._is_idle = False
         self._wake = asyncio.Event()
         self.wake = self._wake.set
         is_waited_for = hub.in_step or not self.lossless
@@ -75,6 +76,20 @@ class Subscriber:
         self.wake()
         return True
 
+    def offer(self, entry: Entry, message: bytes | None) -> None:
+        """A new forecast. ``message`` is all of it, if it fits in one.
+
+        Most subscribers are waiting for just that, and it goes out without the cost of waking
+        their tasks.
+        """
+        is_waiting = self._is_idle and not self._wake.is_set() and self.cursor == entry.seq - 1
+        is_plain = self._takes_all and not (self.portfolios or self.turn.locked())
+        if message and is_waiting and is_plain and not self.link.unsent_bytes:
+            self._note_sent(entry)
+            self.link.push(message)
+        else:
+            self.wake()
+
     def beat(self) -> None:
         self._heartbeat_due = True
         self.wake()
@@ -98,7 +113,9 @@ class Subscriber:
                 self._heartbeat_due = False
                 await self._send(self._status("heartbeat"))
             else:
+                self._is_idle = self.started
                 await self._wake.wait()
+                self._is_idle = False
 
     async def _check_resume_point(self) -> None:
         channel, epoch = self.channel, self._subscription.epoch
@@ -151,12 +168,15 @@ class Subscriber:
             for part in parts[:-1]:
                 await self._send(with_verdict(part, fresh))
             # From here on the forecast is the client's, even if it stalls before reading it.
-            self.cursor, self._joining = entry.seq, False
-            self._unacknowledged = entry.seq if self._subscription.ack else None
-            self.forecasts_sent += 1
-            self._hub.counts["sent"] += 1
+            self._note_sent(entry)
             await self._send(with_verdict(parts[-1], fresh))
         return True
+
+    def _note_sent(self, entry: Entry) -> None:
+        self.cursor, self._joining = entry.seq, False
+        self._unacknowledged = entry.seq if self._subscription.ack else None
+        self.forecasts_sent += 1
+        self._hub.counts["sent"] += 1
 
     async def _render(self, entry: Entry) -> list[bytes]:
         if self.portfolios:

@@ -67,8 +67,9 @@ async def test_one_behind_what_redis_keeps_is_closed(valkey, monkeypatch):
     monkeypatch.setattr(channel, "_KEPT_ENTRIES", 4)
     async with open_desk(valkey, stall_timeout="10m") as desk:
         slow = await desk.subscribe("ack=true")
-        await desk.panel(keep=5).until(30)
+        panel = await desk.panel(keep=5).until(1)
         await slow.next("forecast")
+        await panel.step(30)
         await slow.send("ack", seq=1)
         await read_until_closed(slow)
 

@@ -42,7 +42,7 @@ function isThere(id, answer, forecast, note) {
   const isBehind = Boolean(answer) && answer.seq !== forecast.seq;
   byId(id).classList.toggle("behind", isBehind);
   const absent = answer === null ? "not available" : "loading…";
-  byId(`${id}-note`).textContent = isBehind ? `of forecast ${answer.seq}` : answer ? note : absent;
+  byId(`${id}-note`).textContent = isBehind ? `of forecast ${format.count(answer.seq)}` : answer ? note : absent;
   if (!answer) byId(id).replaceChildren();
   return Boolean(answer);
 }

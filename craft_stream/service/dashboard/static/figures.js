@@ -35,17 +35,19 @@ export function drawTiles({ forecast, portfolio, horizon, step, risk, riskLevel,
 
 export function drawSymbols({ forecast, symbol, horizon, step, move }, choose) {
   const [low, high] = [0.05, 0.95].map((level) => nearest(forecast.levels, level));
-  const stale = new Set(forecast.quality.stale);
+  const { stale, flat } = forecast.quality;
   const hadFocus = byId("symbols").contains(document.activeElement) && document.activeElement.title;
   const rows = forecast.symbols.map((name, column) => {
     const quantiles = forecast.returns.quantiles[step][column];
-    const tone = stale.has(name) ? "warn toned" : "";
+    const doubt = stale.includes(name) ? "No new price: the last one is carried"
+      : flat.includes(name) ? "The price has not moved for many bars" : "";
+    const tone = doubt && "warn toned";
     const last = format.price(forecast.last[column]);
     return row(
       // On the press too, since the row may be redrawn before the button comes up.
       { className: name === symbol ? "chosen" : "", onclick: () => choose(name), onmousedown: () => choose(name) },
       element("button", { className: tone, title: name }, name),
-      element("td", { className: tone, title: tone && "No new price: the last one is carried" }, last),
+      element("td", { className: tone, title: doubt }, last),
       element("td", { className: "muted" }, move(quantiles[low], true)),
       element("td", { className: "muted" }, move(quantiles[high], true)),
     );

@@ -35,12 +35,13 @@ function verdict({ forecast, status, connected, calledFresh, clockOffset, notice
 }
 
 function feedFacts({ forecast, status, clockOffset }, { label, tone }) {
-  const { stale, gaps, bars_since_gap: sinceGap, origins } = forecast.quality;
+  const { stale, flat, gaps, bars_since_gap: sinceGap, origins } = forecast.quality;
+  const doubtful = [...new Set([...stale, ...flat])];
   const published = Date.now() + clockOffset - Date.parse(forecast.freshness.published_at);
   return [
     ["State", [label, status?.bar && `${status.bar} bars`].filter(Boolean).join(" · "), tone],
     ["Published", `${format.age(published)} ago`],
-    ["Stale symbols", stale.join(", ") || "none", stale.length ? "warn" : ""],
+    ["Stale or flat", doubtful.join(", ") || "none", doubtful.length ? "warn" : ""],
     ["Gaps in the input", gaps ? `${gaps}, the last ${format.bars(sinceGap)} ago` : "none"],
     ["History", `${format.count(origins)} origins`],
     ["Last refit", `${format.bars(forecast.diagnostics.refit_age)} ago`],
