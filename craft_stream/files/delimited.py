@@ -13,7 +13,7 @@ import numpy as np
 from craft_stream.files.cells import Kind, kind_of
 from craft_stream.files.limits import MAX_LINE_BYTES, MIB
 from craft_stream.files.tables import Block, Request, Row, Table, block_of, take_head
-from craft_stream.files.text import Text, is_comment
+from craft_stream.files.text import Text, count_lines, is_comment
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
@@ -70,7 +70,7 @@ class DelimitedTable(Table):
 
         if self.delimiter == " " or not run.isascii() or b"#" in run:
             return None
-        count = run.count(b"\n")
+        count = count_lines(run)
         columns = read_clean_csv(run, count, self.delimiter, request)
         if columns is None:
             return None

@@ -43,6 +43,7 @@ def candle_names(
         body, reach = np.abs(close - first).mean(), (high - low).mean()
         touches = ((high == np.maximum(first, close)) | (low == np.minimum(first, close))).mean()
         hinted = nearest < 0.85 * body or touches > 0.1 or len(close) < 6
+        hinted |= columns[-1] + 1 < sample.width and sample.is_whole(columns[-1] + 1)
         telling = nearest < 0.6 * body if surely else hinted
         if inside.mean() > 0.97 and reach <= 0.2 * abs(close.mean()) and telling:
             return order
