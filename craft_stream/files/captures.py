@@ -36,9 +36,9 @@ def _records(ticks: Ticks) -> Records:
 
 
 def _in_arrival_order(records: Records) -> Records:
-    """A cancel must stay after the trade that it withdraws when ticks are sorted."""
-    cancels = records["kind"] == CANCEL
-    records["time"][cancels] = np.maximum.accumulate(records["time"])[cancels]
+    """A cancel or a correction must stay after its trade when ticks are sorted."""
+    amends = records["kind"] >= CANCEL
+    records["time"][amends] = np.maximum.accumulate(records["time"])[amends]
     return records
 
 
