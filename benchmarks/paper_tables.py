@@ -9,13 +9,14 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import stdtr
 
 from craft_stream.evaluation.backtest import run_study
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
 from craft_stream.evaluation.findings import Findings, select
 from craft_stream.evaluation.origins import prepare_study
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
-from craft_stream.evaluation.significance import diebold_mariano
+from craft_stream.evaluation.significance import standard_error
 from craft_stream.evaluation.workers import open_workers
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings
@@ -85,11 +86,16 @@ def support_figures(findings: Findings) -> Figures:
 
 
 def comparison_figures(findings: Findings) -> Figures:
+    """The paper's form of the test: lag H - 1, and no correction for the small sample."""
     ours, theirs = (findings.records[name].losses for name in (CRAFT, "direct_analog"))
-    return {
-        loss: vars(diebold_mariano(ours[loss][:, 0], theirs[loss][:, 0], lags=HORIZON - 1))
-        for loss in ours
-    }
+    figures = {}
+    for loss in ours:
+        gains = (theirs[loss] - ours[loss])[:, 0]
+        error = standard_error(gains, lags=HORIZON - 1)
+        t = gains.mean() / error
+        p = 2 * stdtr(len(gains) - 1, -abs(t))
+        figures[loss] = {"improvement": gains.mean(), "standard_error": error, "t": t, "p": p}
+    return figures
 
 
 def print_beside(title: str, published: dict[str, str], ours: Figures) -> None:

@@ -9,6 +9,7 @@ model settings, named by the table; the first is shown in full, and all of them 
 
 import argparse
 import hashlib
+import inspect
 import sys
 import tomllib
 from concurrent.futures import Executor, Future
@@ -36,7 +37,7 @@ SKIPPED_BARS = 2050
 RATIOS = {"tail_pinball": "tail pinball", "crps": "CRPS", "energy": "energy"}
 RATES = {"breaches": "99% breaches", "coverage": "90% coverage"}
 SPANS = {"whole span": 0.0, "second half": 0.5}
-RIVAL_CODE = filtered, simulation, panel, scores, scoresheet, metrics
+RIVAL_CODE = filtered, simulation, panel, Plan, scores, scoresheet, metrics
 
 Series = dict[str, Floats]
 """For each measure, [origin, horizon]."""
@@ -69,8 +70,8 @@ def garch_series(plan: Plan, cache: Path, executor: Executor) -> Series:
     digest = hashlib.sha256(f"{plan.panel.returns} {plan.model.history}".encode())
     for array in (plan.panel.closes, plan.panel.breaks, plan.origins):
         digest.update(array.tobytes())
-    for module in RIVAL_CODE:
-        digest.update(Path(module.__file__).read_bytes())
+    for code in RIVAL_CODE:
+        digest.update(inspect.getsource(code).encode())
     path = cache / f"garch-{digest.hexdigest()[:20]}.npz"
     if not path.exists():
         sheet = rolling.gather(rolling.submit_baseline(executor, "garch_fhs", plan))

@@ -65,6 +65,9 @@ def prepare_study(
         notes.append(f"Used the last {len(bars):,} of {n_read:,} bars; --last-bars 0 uses all.")
     panel = Panel.from_bars(bars, history.symbols, model.returns, history.timed)
     horizons = scored_horizons(model)
+    if model.returns == "simple" and (panel.closes <= 0).any():
+        symbol = panel.symbols[(panel.closes <= 0).any(axis=0).argmax()]
+        raise InputError(f"{symbol} is not always positive, so it needs --returns difference")
     if len(panel.steps) and not panel.steps.any():
         raise InputError(_NOTHING_MOVES)
     eligible = _eligible(bars, panel, model, settings.skip_bars, notes)

@@ -60,36 +60,67 @@ def standard_error(series: Floats, lags: int) -> float:
     return float(np.sqrt(max(total, 0.0)) / len(series))
 
 
+def _error_and_freedom(series: Floats, lags: int) -> tuple[float, float]:
+    """The HAC error without its small-sample bias, and a degree of freedom a block of lags.
+
+    Where the lags are a good part of the sample, the plain error finds differences that are not
+    there.
+    """
+    share = min((lags + 1) / len(series), 1.0)
+    error = standard_error(series, lags) / np.sqrt(1 - share + share**2 / 3)
+    return float(error), min(1 / share, len(series) - 1)
+
+
+def _critical_t(freedom: float) -> float:
+    return float(stdtrit(freedom, 1 - SIGNIFICANCE / 2))
+
+
 def quotient(top: float, bottom: float) -> float:
     return float(top / bottom) if bottom else np.nan
 
 
 def mean_interval(series: Floats, lags: int) -> Interval:
-    mean = float(series.mean())
-    margin = float(stdtrit(len(series) - 1, 1 - SIGNIFICANCE / 2)) * standard_error(series, lags)
+    error, freedom = _error_and_freedom(series, lags)
+    mean, margin = float(series.mean()), _critical_t(freedom) * error
     return Interval(mean, mean - margin, mean + margin)
 
 
 def rate_interval(shares: Floats, lags: int, n_independent: int) -> Interval:
     """Wilson's interval for a mean of shares, at the sample size that their HAC error implies."""
-    rate, error = float(shares.mean()), standard_error(shares, lags)
-    size = rate * (1 - rate) / error**2 if error > 1e-12 else n_independent
-    pull = 1.959964**2 / size
+    rate, (error, freedom) = float(shares.mean()), _error_and_freedom(shares, lags)
+    if error > 1e-12:
+        pull = (_critical_t(freedom) * error) ** 2 / (rate * (1 - rate))
+    else:
+        pull = _critical_t(np.inf) ** 2 / n_independent
     margin = float(np.sqrt(pull * rate * (1 - rate) + pull**2 / 4))
     low, high = ((rate + pull / 2 + side * margin) / (1 + pull) for side in (-1, 1))
     return Interval(rate, max(low, 0.0), min(high, 1.0))
 
 
+def _ratio_interval(ours: Floats, rivals: Floats, lags: int) -> Interval:
+    """Fieller's interval, which leaves out 1 exactly when the Diebold–Mariano test rejects."""
+
+    def slack(series: Floats) -> float:
+        _, low, high = mean_interval(series, lags)
+        return low * high
+
+    # The ratios r that pass are those where slack(ours - r rivals), a quadratic, is not positive.
+    ratio, leading = quotient(ours.mean(), rivals.mean()), slack(rivals)
+    if not leading > 0:
+        return Interval(ratio, np.nan, np.nan)
+    constant = slack(ours)
+    centre = (constant + leading - slack(ours - rivals)) / (2 * leading)
+    margin = float(np.sqrt(max(centre**2 - constant / leading, 0.0)))
+    return Interval(ratio, max(centre - margin, 0.0), centre + margin)
+
+
 def diebold_mariano(ours: Floats, rivals: Floats, lags: int) -> Comparison:
-    """Two-sided, against Student's t. The ratio's interval is by the delta method."""
+    """Two-sided, against Student's t."""
     gains = rivals - ours
-    error = standard_error(gains, lags)
+    error, freedom = _error_and_freedom(gains, lags)
     t = quotient(gains.mean(), error) if gains.any() else 0.0
-    ratio = quotient(ours.mean(), rivals.mean())
-    margin = quotient(mean_interval(ours - ratio * rivals, lags).high, rivals.mean())
-    p = float(2 * stdtr(len(gains) - 1, -abs(t)))
-    interval = Interval(ratio, ratio - margin, ratio + margin)
-    return Comparison(interval, float(gains.mean()), error, t, p)
+    p = float(2 * stdtr(freedom, -abs(t)))
+    return Comparison(_ratio_interval(ours, rivals, lags), float(gains.mean()), error, t, p)
 
 
 def _log_likelihood(breaches: Bools, rate: float | None = None) -> float:
@@ -131,10 +162,10 @@ def shortfall_test(losses: Floats, var: Floats, es: Floats, rate: float, lags: i
     relative = gaps[sizes > 0] / sizes[sizes > 0]
     if len(relative) < 2:
         return np.nan
-    error = standard_error(relative, lags)
+    error, freedom = _error_and_freedom(relative, lags)
     if not error > 1e-12:
         return np.nan
     # A few large gaps inflate the error that they are judged by; Hall's transform undoes that.
     centred, t = relative - relative.mean(), relative.mean() / error
     skew = np.mean(centred**3) / centred.var() ** 2 * error
-    return float(stdtr(len(relative) - 1, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6)))
+    return float(stdtr(freedom, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6)))

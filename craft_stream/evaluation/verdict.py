@@ -82,7 +82,7 @@ def _coverage(findings: Findings) -> str:
         "too wide": [row["horizon"] for row in missed if row["coverage_90_low"] > 0.9],
     }
     held = listed([f"{row['coverage_90']:.1%}" for row in rows])
-    return f"Its 90% intervals held {held} of outcomes: {_judgement(faults)}."
+    return f"Its 90% intervals held {held} of outcomes{_judgement(rows, faults)}."
 
 
 def _value_at_risk(findings: Findings) -> str:
@@ -92,12 +92,12 @@ def _value_at_risk(findings: Findings) -> str:
         "too seldom": [row["horizon"] for row in rows if row["breach_rate_high"] < 0.01],
     }
     rates = listed([f"{row['breach_rate']:.1%}" for row in rows])
-    return f"Its 99% portfolio VaR was breached {rates} of the time: {_judgement(faults)}."
+    return f"Its 99% portfolio VaR was breached {rates} of the time{_judgement(rows, faults)}."
 
 
-def _judgement(faults: dict[str, list[int]]) -> str:
+def _judgement(rows: list[Row], faults: dict[str, list[int]]) -> str:
     found = [f"{fault} at {_horizons(horizons)}" for fault, horizons in faults.items() if horizons]
-    return listed(found) if found else "no clear miss"
+    return f"{', by horizon' * (len(rows) > 1)}: {listed(found or ['no clear miss'])}"
 
 
 def _alarms(findings: Findings) -> list[str]:

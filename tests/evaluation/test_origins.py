@@ -70,6 +70,8 @@ def test_what_cannot_be_scored_is_refused(monkeypatch):
     closes = garch_closes(100, 2)
     with pytest.raises(InputError, match="no price changes"):
         study_of(np.ones((100, 2)))
+    with pytest.raises(InputError, match="B is not always positive"):
+        study_of(closes - [0, closes[90, 1]])
     with pytest.raises(InputError, match="B has no price"):
         study_of(closes * [1, np.nan])
     with pytest.raises(InputError, match=r"too little history.* A starts at 80"):

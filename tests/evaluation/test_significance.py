@@ -20,13 +20,30 @@ def test_hac_error_equals_archs_bartlett_estimator():
 
 def test_diebold_mariano_equals_a_hac_regression_on_a_constant():
     generator = np.random.default_rng(1)
-    ours, rivals = 5 + overlapping_sums(generator, 60, 3), 5.3 + generator.normal(size=60)
-    fit = sm.OLS(rivals - ours, np.ones(60)).fit(
+    ours, rivals = 5 + overlapping_sums(generator, 6000, 3), 5.03 + generator.normal(size=6000)
+    fit = sm.OLS(rivals - ours, np.ones(6000)).fit(
         cov_type="HAC", cov_kwds={"maxlags": 4, "use_correction": False}, use_t=True
     )
     test = significance.diebold_mariano(ours, rivals, 4)
-    assert (test.t, test.p) == pytest.approx((fit.tvalues[0], fit.pvalues[0]))
+    assert (test.t, test.p) == pytest.approx((fit.tvalues[0], fit.pvalues[0]), rel=0.01)
     assert test.ratio.low < ours.mean() / rivals.mean() < test.ratio.high
+
+
+def test_diebold_mariano_keeps_its_size_with_only_four_independent_outcomes():
+    generator, lags = np.random.default_rng(0), significance.hac_lags(np.arange(40), 10)
+    gains = [overlapping_sums(generator, 40, 10) for _ in range(500)]
+    p = np.array(
+        [significance.diebold_mariano(9 + each, np.full(40, 9.0), lags).p for each in gains]
+    )
+    assert np.mean(p < 0.05) < 0.09
+
+
+def test_the_ratios_limits_are_where_the_test_turns():
+    generator = np.random.default_rng(0)
+    rivals = generator.exponential(size=80)
+    ours = 0.6 * rivals + 0.2 * generator.exponential(size=80)
+    for limit in significance.diebold_mariano(ours, rivals, 3).ratio[1:]:
+        assert significance.diebold_mariano(ours, limit * rivals, 3).p == pytest.approx(0.05)
 
 
 def test_identical_losses_do_not_differ():
@@ -100,4 +117,4 @@ def test_rate_interval_is_wilsons_without_autocorrelation():
     for count in (0, 7):
         expected = stats.binomtest(count, 200).proportion_ci(method="wilson")
         interval = significance.rate_interval((np.arange(200) < count).astype(float), 0, 200)
-        assert interval[1:] == pytest.approx(tuple(expected), abs=1e-6)
+        assert interval[1:] == pytest.approx(tuple(expected), abs=1e-3)

@@ -107,9 +107,10 @@ def _confirm(
 
 def judge(test: Comparison, loss: str, rival: str) -> str:
     ratio = test.ratio
+    limits = "" if np.isnan(ratio.low) else f"95% interval {ratio.low:.3f}–{ratio.high:.3f}, "
     figures = (
         f"On the held-out stretch their {loss.replace('_', ' ')} loss is {ratio.value:.3f} times "
-        f"as large (95% interval {ratio.low:.3f}–{ratio.high:.3f}, p = {test.p:.2g})."
+        f"as large ({limits}p = {test.p:.2g})."
     )
     if not test.p < SIGNIFICANCE:
         finding, advice = "not significantly better than", f" Keep {rival}."

@@ -1,3 +1,4 @@
+import re
 import tomllib
 from types import SimpleNamespace
 
@@ -36,7 +37,7 @@ def unbroken(tmp_path_factory):
 def test_it_mends_a_poor_start_and_writes_what_it_chose(unbroken):
     tuned, folder = unbroken
     assert tuned.best.distance_weight < 50
-    assert tuned.verdict.startswith("The tuned settings are significantly better than the starting")
+    assert re.search(r"than the starting settings\..* loss is 0\.\d+ times", tuned.verdict)
     assert ModelSettings.parse(tomllib.loads((folder / "tuned.toml").read_text())) == tuned.best
     assert sorted(path.name for path in folder.iterdir()) == ["closes.csv", "tuned.toml"]
 
@@ -79,9 +80,12 @@ def test_too_little_history_is_refused(tmp_path):
         tuned_on(CLOSES[:110], tmp_path, 2)
 
 
-@pytest.mark.parametrize(("shift", "finding"), [(0, "not significantly better"), (1, "worse")])
-def test_a_result_that_is_no_better_says_so(shift, finding):
+@pytest.mark.parametrize(
+    ("shift", "finding"),
+    [(-1, "significantly better"), (0, "not significantly better"), (1, "significantly worse")],
+)
+def test_the_verdict_is_plain(shift, finding):
     tuned, start = 10 + np.random.default_rng(0).normal(size=(2, 200))
     verdict = judge(diebold_mariano(tuned + shift, start, 2), "crps", "the defaults")
-    assert f"{finding} than the defaults" in verdict
-    assert verdict.endswith("Keep the defaults.")
+    assert verdict.startswith(f"The tuned settings are {finding} than the defaults.")
+    assert verdict.endswith("Keep the defaults.") == (shift >= 0)
