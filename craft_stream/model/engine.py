@@ -12,6 +12,7 @@ from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.model import snapshot
 from craft_stream.model.calibration import Calibration
+from craft_stream.model.comovement import Comovement
 from craft_stream.model.drift import DriftDetector
 from craft_stream.model.estimator import NO_CHANGES, Estimator
 from craft_stream.model.forecast import Analogs, Forecast
@@ -25,7 +26,7 @@ from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
 from craft_stream.risk.weighted import tail_risk
 
-MODEL_VERSION = 4
+MODEL_VERSION = 5
 """Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""
 MIRROR_WEIGHT = 0.5
 """Of a path's mirror image, relative to the path. It damps the sample's drift."""
@@ -52,6 +53,8 @@ class Engine(snapshot.Stored):
         self._shaper: Shaper | None = None
         calibrates = settings.calibration_rate > 0
         self._calibration = Calibration(len(self.symbols), settings) if calibrates else None
+        moves_together = calibrates and settings.adaptive
+        self._comovement = Comovement(len(self.symbols), settings) if moves_together else None
         self._estimator = Estimator(len(self.symbols), settings)
         self._estimator.schedule.executor = executor
         self._record = TrackRecord(len(self.symbols), settings)
@@ -132,23 +135,27 @@ class Engine(snapshot.Stored):
         library, number = self._estimator.library, self._estimator.bars + 1
         if bar.after_gap:
             library.drop_waiting()
-        today, future = shaper.origin(number, bar, self._tape), None
-        if due := library.due(number):
-            future = shaper.future(due, library)
-            if self._calibration:
-                self._calibration.admit(future, due.scale)
+        today, due = shaper.origin(number, bar, self._tape), library.due(number)
+        future = shaper.future(due, library) if due else None
         self.count_changes = self._estimator.learn(today, shaper.is_usable(today), future)
+        if self._comovement and self._calibration:
+            self._comovement.learn(shaper.surprises)
+            self._comovement.adjust(library, self._calibration.log_portfolio)
 
     def _paths(self, shaper: Shaper, by_origin: Floats) -> WeightedPaths:
         adaptive = self.settings.adaptive
         weights = by_origin * _SIDES[int(adaptive)]
         scale = shaper.scale
         if self._calibration:
-            weights *= self._calibration.tilts()
             scale = scale * self._calibration.widths()
+        if self._comovement:
+            scale *= self._comovement.narrowing
         weights *= 1 / weights.sum()
         floored = not self.settings.differences and (adaptive or self._calibration is not None)
-        return WeightedPaths(self._estimator.library.shapes, weights, scale, floored)
+        library = self._estimator.library
+        return WeightedPaths(
+            library.shapes, library.common.rows, library.pulls, weights, scale, floored
+        )
 
     def _forecast(self, shaper: Shaper, labelling: Labelling, record: bool = False) -> Forecast:
         library, steps = self._estimator.library, self._steps

@@ -10,6 +10,7 @@ from craft_stream.model.rows import ColumnWindow, RowWindow
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
 from craft_stream.model.svd import OnlineSVD
+from craft_stream.risk.paths import pulled
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,8 @@ class Library(Stored):
         dtype = np.float32 if settings.adaptive else np.float64
         self.backward = ColumnWindow(history, (settings.window * n_symbols,), dtype)
         self._forward = ColumnWindow(history, (settings.window * n_symbols,), dtype)
+        self.common = ColumnWindow(history, (settings.window,), dtype)
+        self.pulls = np.zeros(shape, dtype)
         self.waiting: list[Origin] = []
         self.backward_svd = OnlineSVD(settings.window * n_symbols, settings.factors)
         self.forward_svd = OnlineSVD(
@@ -75,7 +78,8 @@ class Library(Stored):
         self.revive()
 
     def revive(self) -> None:
-        self.ranking = Ranking(self._forward)
+        shapes = pulled(self.shapes, self.common.rows, self.pulls)
+        self.ranking = Ranking(shapes, self._settings.history)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -109,8 +113,17 @@ class Library(Stored):
         if old_forward is not None:
             self.backward_svd.remove(old_backward)
             self.forward_svd.remove(targets_of(old_forward.reshape(shape.shape), self._settings))
-        self.ranking.update(evicted=old_forward is not None)
+        common = shape.sum(axis=1) / shape.shape[1]
+        self.common.push(common)
+        self.ranking.push(pulled(shape, common, self.pulls))
         return origin
+
+    def pull(self, step: int, pulls: Floats) -> None:
+        """Set how much of the common move is added to each symbol, at one step of every path."""
+        self.pulls = self.pulls.copy()  # earlier forecasts keep theirs
+        self.pulls[step] = pulls
+        shapes = pulled(self.shapes[:, step], self.common.rows[:, step], self.pulls[step])
+        self.ranking.rewrite(step, shapes)
 
     def drop_waiting(self) -> None:
         """Their futures span a gap."""

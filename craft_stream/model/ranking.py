@@ -21,20 +21,37 @@ _bent_loss = njit(inline="always")(bent_loss)
 class Ranking:
     """An entry is twice its row's number, plus one if the value is negative. It wraps around."""
 
-    def __init__(self, shapes: ColumnWindow) -> None:
-        self._shapes = shapes
-        columns = shapes.rows.T
-        dtype = np.uint16 if shapes.capacity < 2**15 else np.uint32
-        self._entries = np.zeros((len(columns), shapes.capacity), dtype)
+    def __init__(self, shapes: Floats, capacity: int) -> None:
+        """``shapes`` is (n_origins, n_steps, n_symbols)."""
+        n_columns = shapes.shape[1] * shapes.shape[2]
+        self._shapes = ColumnWindow(capacity, (n_columns,), shapes.dtype)
+        self._shapes.replace(shapes.reshape(len(shapes), n_columns))
+        dtype = np.uint16 if capacity < 2**15 else np.uint32
+        self._entries = np.zeros((n_columns, capacity), dtype)
         self._first, self._mask = 0, int(np.iinfo(dtype).max)
-        order = np.argsort(-np.abs(columns), axis=1, kind="stable")
-        negative = np.take_along_axis(columns, order, axis=1) < 0
-        self._entries[:, : len(shapes)] = 2 * order + negative
+        self._sort(slice(None))
 
-    def update(self, evicted: bool) -> None:
-        """Follow one push to the window."""
+    def _sort(self, chosen: slice) -> None:
+        columns = self._shapes.rows.T[chosen]
+        entries = 2 * np.arange(columns.shape[1], dtype=np.uint32) + (columns < 0)
+        if columns.dtype == np.float32:
+            # One integer key sorts several times faster than a stable argsort does.
+            keys = (~np.abs(columns).view(np.uint32)).astype(np.uint64) << 32 | entries
+            ranked = np.sort(keys, axis=1).astype(np.uint32)
+        else:
+            ranked = np.take_along_axis(entries, np.argsort(-np.abs(columns), kind="stable"), 1)
+        self._entries[chosen, : columns.shape[1]] = ranked + np.uint32(self._first)
+
+    def push(self, shape: Floats) -> None:
+        evicted = self._shapes.push(shape.ravel()) is not None
         self._first = (self._first + 2 * evicted) & self._mask
         _replace(self._entries, self._first, self._mask, *self._shapes.span, evicted)
+
+    def rewrite(self, step: int, shapes: Floats) -> None:
+        """Replace one step of every path with ``shapes``, (n_origins, n_symbols)."""
+        chosen = slice(step * shapes.shape[1], (step + 1) * shapes.shape[1])
+        self._shapes.rows[:, chosen] = shapes
+        self._sort(chosen)
 
     def summarise(self, paths: WeightedPaths, levels: Floats) -> tuple[Floats, Floats, Floats]:
         """Quantiles (n_steps, n_symbols, n_levels), means, and equal-weight profits.

@@ -24,6 +24,8 @@ class Shaper(Stored):
         self.scaler = Scaler(n_symbols, window, tape.timed) if settings.adaptive else None
         self.scale = np.ones((window, n_symbols))
         self._known = np.ones(n_symbols, dtype=bool)
+        self.surprises = np.zeros(n_symbols)
+        """The newest one-bar returns over the scale that was forecast for them."""
 
     def _standardise(self, moves: Floats, scale: Floats) -> Floats:
         if not self.scaler:
@@ -39,6 +41,9 @@ class Shaper(Stored):
         if number > 1:
             self.profiles.push(tape.prices, bar.after_gap)
         backward = self.profiles.backward()
+        self.surprises = (
+            backward[0] * (self._known & (not bar.after_gap)) / (self.scale[0] + 1e-100)
+        )
         if self.scaler:
             units = 1.0 if self._settings.differences else tape.prices
             self.scale = self.scaler.update(bar, backward[0], units, tape.flat)

@@ -16,12 +16,21 @@ def bent_loss(loss: Floats) -> Floats:
     return 1 - (1 - KNEE) ** 2 / (loss + 1 - 2 * KNEE)
 
 
+def pulled(shapes: Floats, common: Floats, pulls: Floats) -> Floats:
+    """In the shapes' own precision, so that every user of it gets the same bits."""
+    return shapes + np.multiply(common[..., None], pulls, out=np.empty_like(shapes))
+
+
 @dataclass(frozen=True, eq=False)
 class WeightedPaths:
-    """Path i is ``shapes[i] * scale``; its mirror image is the negative of that."""
+    """Path i is ``(shapes[i] + pulls * common[i]) * scale``; its mirror image is the negative."""
 
     shapes: Floats
     """(n_origins, n_steps, n_symbols)"""
+    common: Floats
+    """(n_origins, n_steps): the mean of each shape over symbols."""
+    pulls: Floats
+    """(n_steps, n_symbols)"""
     weights: Floats
     """(2, n_origins): of the paths, then of their mirror images. They sum to one."""
     scale: Floats
@@ -46,7 +55,8 @@ class WeightedPaths:
         n_origins = len(self.shapes)
         moves = np.empty((len(steps), self.scale.shape[1], len(self.masses)))
         for at, step in zip(moves, steps, strict=True):
-            np.multiply(self.shapes[:, step].T, self.scale[step, :, None], out=at[:, :n_origins])
+            shapes = pulled(self.shapes[:, step], self.common[:, step], self.pulls[step])
+            np.multiply(shapes.T, self.scale[step, :, None], out=at[:, :n_origins])
         if len(self.masses) > n_origins:
             np.negative(moves[..., :n_origins], out=moves[..., n_origins:])
         return self.floor(moves)
@@ -54,6 +64,8 @@ class WeightedPaths:
     def picked(self, picks: Ints, steps: Ints) -> Floats:
         """(n_picks, n_steps, n_symbols), for positions in ``masses``."""
         mirrored, origins = np.divmod(picks, len(self.shapes))
-        moves = np.multiply(self.shapes[origins[:, None], steps], self.scale[steps], order="C")
+        at = origins[:, None], steps
+        shapes = pulled(self.shapes[at], self.common[at], self.pulls[steps])
+        moves = np.multiply(shapes, self.scale[steps], order="C")
         moves *= (1.0 - 2.0 * mirrored)[:, None, None]
         return self.floor(moves)
