@@ -36,3 +36,9 @@ class ReplaySettings(Settings):
         if self.out and self.scenarios_out and self.out.resolve() == self.scenarios_out.resolve():
             raise ValueError("--out and --scenarios-out name the same file")
         return self
+
+
+class DemoSettings(Settings):
+    title: ClassVar[str] = "Demo"
+
+    browser: bool = Field(True, description="On a terminal, open the dashboard in a browser.")

@@ -1,0 +1,17 @@
+"""``craft-stream demo``."""
+
+from craft_stream.cli.options import with_settings
+from craft_stream.service.gateway.settings import GatewaySettings
+from craft_stream.service.replay.settings import DemoSettings
+
+
+@with_settings
+def demo(settings: DemoSettings, gateway: GatewaySettings) -> None:
+    """Play two sample panels, one real and one simulated, and serve their forecasts.
+
+    On a terminal it keeps serving until Ctrl-C; otherwise it ends with the samples.
+    """
+    from craft_stream.service.replay.demo import run_demo
+    from craft_stream.service.signals import run_until_stopped
+
+    run_until_stopped(run_demo(gateway, settings.browser))

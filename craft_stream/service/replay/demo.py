@@ -1,0 +1,92 @@
+"""Two sample panels played through one gateway."""
+
+import asyncio
+import logging
+import os
+import sys
+import webbrowser
+from dataclasses import dataclass, field
+
+import orjson
+from rich.console import Console
+
+from craft_stream.files.history import open_history
+from craft_stream.files.settings import ReadSettings
+from craft_stream.model.settings import ModelSettings
+from craft_stream.samples import sample_path
+from craft_stream.service.forecast_table import forecast_table, plain
+from craft_stream.service.gateway.server import Gateway
+from craft_stream.service.gateway.settings import GatewaySettings
+from craft_stream.service.replay.display import showing_progress
+from craft_stream.service.replay.driver import ReplayProgress, replay_panel, replay_spec
+from craft_stream.service.worker import Worker
+from craft_stream.store.connection import connect
+from craft_stream.store.reader import Reader
+from craft_stream.store.settings import PanelSettings, StoreSettings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class _Sample:
+    panel: str
+    file: str
+    caption: str
+    bar: str | None = None
+    progress: ReplayProgress = field(default_factory=ReplayProgress)
+
+    async def play(self, worker: Worker) -> None:
+        reading = ReadSettings.parse({"bar": self.bar})
+        history = await asyncio.to_thread(open_history, [sample_path(self.file)], reading)
+        panel = PanelSettings.parse({"panel": self.panel})
+        spec = replay_spec(history, ModelSettings.parse({}), panel)
+        await replay_panel(worker, history, spec, progress=self.progress)
+
+    def show(self, heading: str) -> None:
+        console = Console()
+        console.print(plain(f"\n{heading}: {self.caption}", "italic"))
+        console.print(forecast_table(orjson.loads(self.progress.newest or b"")))
+
+
+async def run_demo(settings: GatewaySettings, browser: bool) -> None:
+    """On a terminal it serves until it is cancelled."""
+    real = _Sample("ecb", "ecb_rates.csv", "real daily euro rates (European Central Bank)")
+    simulated = _Sample("simulated", "simulated_ticks.csv.gz", "SIMULATED trades, 10 s bars", "10s")
+    panels = [real.panel, simulated.panel]
+    attended = sys.stdout.isatty()
+    async with (
+        connect(StoreSettings.parse({}), temporary=True) as client,
+        Gateway(Reader(client), settings, panels=panels) as gateway,
+        Worker(client, gateway) as worker,
+    ):
+        links = "\n".join(
+            [f"Dashboard: {gateway.url}", *(f"Forecasts: {gateway.stream_url(p)}" for p in panels)]
+        )
+        logger.info(links)
+        playing = [asyncio.create_task(real.play(worker))]
+        try:
+            while not real.progress.newest and not playing[0].done():
+                await asyncio.sleep(0.01)
+            if real.progress.newest:
+                real.show("First forecast")
+                # Only now, so that compiling the bar builder does not delay that forecast.
+                playing.append(asyncio.create_task(simulated.play(worker)))
+                if attended and browser:
+                    await asyncio.to_thread(_open_browser, gateway.url)
+            with showing_progress(real.progress):
+                await asyncio.gather(*playing)
+        finally:
+            for task in playing:
+                task.cancel()
+            await asyncio.wait(playing)
+        for sample in (simulated, real):
+            sample.show("Last forecast")
+        if attended:
+            logger.info("\n%s\nStill serving. Press Ctrl-C to stop.", links)
+            await asyncio.Event().wait()
+
+
+def _open_browser(url: str) -> None:
+    # With no screen, a text browser would take over the terminal.
+    if sys.platform != "linux" or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}:
+        webbrowser.open(url)
