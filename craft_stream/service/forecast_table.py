@@ -116,5 +116,7 @@ def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> R
     if source != "live":
         title += plain(f"  ({source})", "yellow")
     blank = Text()
-    parts = [title, blank, _returns(message, shown), blank, _portfolios(message, shown), blank]
-    return Group(*parts, _track_record(message["track_record"]))
+    returns, portfolios = _returns(message, shown), _portfolios(message, shown)
+    return Group(
+        title, blank, returns, blank, portfolios, blank, _track_record(message["track_record"])
+    )

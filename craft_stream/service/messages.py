@@ -57,7 +57,8 @@ def encode_forecast(
     grace: int = 0,
 ) -> bytes:
     """The forecast message. Its last key, ``freshness``, holds all that differs between runs."""
-    message = {"type": "forecast", "schema": 1, "panel": panel} | forecast.message()
+    message = forecast.message()
+    message = {"type": message["type"], "schema": message["schema"], "panel": panel, **message}
     if portfolios and portfolios.portfolios:
         named = {name: measure(forecast, held) for name, held in portfolios.portfolios.items()}
         message["portfolios"] = message["portfolios"] | named

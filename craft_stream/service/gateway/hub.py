@@ -90,10 +90,10 @@ class Hub:
                 del self._users[panel], self.channels[panel]
                 await channel.close()
 
-    def lossless(self, panel: str) -> list["Subscriber"]:
-        """Those who take every forecast. Screens take the latest, and no replay waits for them."""
+    def audience(self, panel: str) -> list["Subscriber"]:
+        """Those a replay waits for. A screen left open must not start a simulation in step."""
         subscribers = self.channels[panel].subscribers if panel in self.channels else ()
-        return [each for each in subscribers if each.started and each.lossless]
+        return [one for one in subscribers if one.started and (one.lossless or not self.in_step)]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -119,14 +119,14 @@ class Gateway:
         """Call before each bar of a replay: returns when the subscribers are ready for it."""
         hub = self._hub
         if panel not in self._begun:
-            if len(hub.lossless(panel)) < self._wait_for:
+            if len(hub.audience(panel)) < self._wait_for:
                 log.info("waiting for %d subscriber(s) to %s", self._wait_for, panel)
-            await self._until(lambda: len(hub.lossless(panel)) >= self._wait_for)
+            await self._until(lambda: len(hub.audience(panel)) >= self._wait_for)
             self._begun.add(panel)
         await asyncio.sleep(0)
         if self.in_step:
             await self._caught_up(panel)
-        elif any(subscriber.is_behind for subscriber in hub.lossless(panel)):
+        elif any(one.lossless and one.is_behind for one in hub.audience(panel)):
             # Catching up takes several turns of the loop a forecast. Idle ones cost little.
             for _ in range(_CATCH_UP_TURNS):
                 await asyncio.sleep(0)
@@ -183,7 +183,7 @@ class Gateway:
                 await self._hub.progress.wait()
 
     async def _caught_up(self, panel: str) -> None:
-        await self._until(lambda: not any(s.is_behind for s in self._hub.lossless(panel)))
+        await self._until(lambda: not any(s.is_behind for s in self._hub.audience(panel)))
 
     async def _flush(self, hurried: bool) -> None:
         """Let subscribers have what they are owed, and the last status."""

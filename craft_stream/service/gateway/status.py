@@ -67,8 +67,10 @@ class Standing:
         """The worker's own word, unless there is reason to doubt it."""
         if self.trouble:
             return "stale", self.trouble
-        if newest and newest.seq > self.seq and not (self.status and self.status.alive):
-            return "live", ""  # committed since the reading, so a worker is there after all
+        # A forecast committed since the reading is later news than the reading is.
+        since = newest.freshness["source"] if newest and newest.seq > self.seq else None
+        if since and not (self.status and self.status.alive):
+            return ("warming_up" if since == "backfill" else "live"), ""
         if self.status is None:
             return "warming_up", "waiting for the first bar"
         report = self.status.report
@@ -76,7 +78,7 @@ class Standing:
             return "stale", "no worker is running this panel"
         if self.status.alive and report.blocked:
             return "stale", report.blocked
-        if report.state == "warming_up" and newest and newest.seq > self.seq:
+        if report.state == "warming_up" and since in ("live", "replay"):
             return "live", ""
         if report.state == "live" and newest and (newest.expires or 2**63) <= time.time_ns():
             return "stale", "the next bar is overdue"

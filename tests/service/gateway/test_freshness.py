@@ -92,3 +92,14 @@ async def test_losing_redis_shows_and_the_stream_then_goes_on(tmp_path):
             await panel.step(3)
             await client.next("forecast", seq=4)
             assert client.seqs == [1, 2, 3, 4]
+
+
+@in_loop
+async def test_backfill_does_not_end_the_warm_up(valkey):
+    async with open_desk(valkey) as desk:
+        client, panel = await desk.subscribe(), desk.panel()
+        await panel.step(0)
+        await panel.sink.report("warming_up", "fetching candles")
+        await panel.until(20, backfill=True)
+        await client.next("forecast", seq=20)
+        assert {status["state"] for status in client.of_type("status")} == {"warming_up"}

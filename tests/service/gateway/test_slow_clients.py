@@ -91,9 +91,11 @@ async def replay(desk, panel, count):
         await panel.step()
 
 
+@pytest.mark.parametrize(("in_step", "wait_for"), [(False, 3), (True, 2)])
 @in_loop
-async def test_a_replay_waits_for_its_subscribers_but_not_for_screens(valkey):
-    async with open_desk(valkey, step=StepSettings(wait_for=2)) as desk:
+async def test_a_replay_waits_for_its_subscribers(valkey, in_step, wait_for):
+    """A screen counts among them, unless the replay is in step."""
+    async with open_desk(valkey, step=StepSettings(wait_for=wait_for, in_step=in_step)) as desk:
         panel = desk.panel(source="replay")
         playing = asyncio.create_task(replay(desk, panel, 5))
         first, paused = await desk.subscribe(), await desk.subscribe("paused=true")

@@ -101,7 +101,7 @@ export function drawFan({ forecast, rows: allRows, extras, symbol, column, bar }
 }
 
 export function drawProfitAndLoss(view) {
-  const { rows, bar, loss, risk } = view;
+  const { record: rows, bar, loss, risk } = view;
   const x = places(rows);
   const outcomes = rows.map((row) => outcome(view, row));
   const breaches = x.filter((_, i) => outcomes[i]?.breached);

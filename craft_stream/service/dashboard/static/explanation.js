@@ -21,7 +21,7 @@ function runs(rows, factor) {
   return found;
 }
 
-export function drawTimeline({ forecast, rows, bar }) {
+export function drawTimeline({ forecast, record: rows, bar }) {
   const block = ({ label, time, length }) =>
     element("i", {
       style: swatch(label, { "flex-grow": length }),
@@ -68,7 +68,7 @@ export function drawCorrespondence({ forecast, extras: { correspondence } }) {
       element("td", { className: "muted" }, format.count(sum(counts[0]))),
       ...counts.map(shares),
     ));
-  const factors = table[0].counts.map((_, i) => element("th", { className: "factor" }, `Next: factor ${i + 1}`));
+  const factors = table[0].counts.map((_, i) => element("th", { className: "factor" }, `Factor ${i + 1}`));
   fillTable("correspondence", ["From", "Cases", ...factors], rows);
 }
 
@@ -106,5 +106,5 @@ export function drawAnalogs({ forecast, extras: { analogs }, symbol, column, mov
       element("td", { className: "muted" }, format.share(weight, weight < 0.01 ? 3 : 1)),
       sparkline(analogs.horizons, paths[i], extent),
       move(paths[i].at(-1), true)));
-  fillTable("analogs", ["Origin", "Weight", "Path", format.bars(analogs.horizons.at(-1))], rows);
+  fillTable("analogs", ["Origin", "Weight", "", format.bars(analogs.horizons.at(-1))], rows);
 }

@@ -5,6 +5,7 @@ import { mover } from "./format.js";
 const REGIME_COLOURS = [
   "#5a8fd0", "#8593a6", "#d9a05b", "#4cc2a8", "#b48cf0", "#e87ea8", "#b5c95a", "#d9c9a8",
 ];
+const SHORTEST_RECORD = 40; // rows, so that the first few outcomes are not drawn huge
 
 export const regimeColour = (label) => REGIME_COLOURS[label % REGIME_COLOURS.length];
 
@@ -28,6 +29,7 @@ export function makeView({ forecast, rows, extras, choice, status }) {
   return {
     forecast, rows, extras, symbol, portfolio, horizon, step, risk, riskLevel, riskIsShare,
     bar: status?.bar,
+    record: rows.slice(-Math.max(SHORTEST_RECORD, rows.filter((row) => row.seq).length)),
     column: forecast.symbols.indexOf(symbol),
     move: mover(isShare, widths[widths.length >> 1] / 4),
     loss: mover(riskIsShare, risk.var[riskLevel][0]),
