@@ -93,7 +93,7 @@ def main() -> None:
         first = [*base, "--state-dir", str(unbroken.state_dir), "--out", str(whole)]
         subprocess.run(first, check=True, stdout=subprocess.DEVNULL)
         started = time.monotonic()
-        subprocess.run([sys.executable, "-c", IMPORTS], check=True)
+        subprocess.run([sys.executable, "-c", f"{IMPORTS}, os; os._exit(0)"], check=True)
         importing = time.monotonic() - started
 
         recoveries: list[float] = []

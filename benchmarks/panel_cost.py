@@ -81,6 +81,14 @@ async def measure(client: Client, worker: Worker, panels: int, seconds: int) -> 
     print(f"  Redis memory     {stored / MEGABYTE:.1f} MB")
     print(f"  sent to Redis    {sent / 1000:.0f} kB a bar")
     print(f"  recovery         {(start - began) / panels:.2f} s")
+    print("10,000 panels, with cores half busy:")
+    held = np.array([(peak - bare) / panels, stored]) * 10_000 / (1000 * MEGABYTE)
+    print(f"  memory           workers {held[0]:.0f} GB, Redis {held[1]:.0f} GB")
+    for name, rate in (("1s", 10_000), ("1m", 10_000 / 60)):
+        print(
+            f"  {name} bars          {2 * rate * worker_cpu:.1f} worker cores, "
+            f"{2 * rate * redis_cpu:.1f} Redis cores, {rate * sent / MEGABYTE:.0f} MB/s"
+        )
 
 
 async def main(panels: int, seconds: int) -> None:
