@@ -1,7 +1,6 @@
 """``craft-stream replay``."""
 
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -40,17 +39,16 @@ def replay(
     if (step.wait_for or step.in_step) and not settings.serve:
         raise InputError("--wait-for and --in-step need --serve")
 
-    from rich.console import Console
+    from craft_stream.files.progress import reading_progress
 
-    console = Console(stderr=True)
-    with console.status("Reading the input") if console.is_terminal else nullcontext():
+    with reading_progress() as on_progress:
         from craft_stream.files.history import open_history
         from craft_stream.service.replay.driver import replay_spec
         from craft_stream.service.replay.session import ReplaySession, check_outputs
         from craft_stream.service.signals import run_until_stopped
 
         check_outputs(settings, files)
-        history = open_history(files, reading, model.returns)
+        history = open_history(files, reading, model.returns, on_progress)
     spec = replay_spec(history, model, panel, portfolios)
     session = ReplaySession(history, spec, settings, store, gateway, step)
     signal = run_until_stopped(session.run())

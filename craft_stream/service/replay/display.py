@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from craft_stream.files.history import History
+from craft_stream.files.report import printable
 from craft_stream.market.times import format_duration, format_time
 from craft_stream.service.replay.driver import ReplayProgress
 
@@ -96,6 +97,5 @@ def cautions(history: History, progress: ReplayProgress) -> list[str]:
     """What was left out, and what to beware of."""
     counted = _counted(history.counters)
     lines = [f"Counted in the input: {counted}."] if counted else []
-    lines += [f"warning: {text}" for text in (*history.warnings, *progress.warnings)]
-    # Warnings quote the input, which must not be able to steer the terminal.
-    return ["".join(letter if letter.isprintable() else " " for letter in line) for line in lines]
+    warnings = (*history.warnings, *progress.warnings)
+    return lines + [f"warning: {printable(text)}" for text in warnings]
