@@ -25,7 +25,8 @@ def trades(seed: int = 7) -> Iterator[str]:
         prices *= np.exp(volatility * (correlation**0.5 * common + (1 - correlation) ** 0.5 * own))
         for i, symbol in enumerate(SYMBOLS):
             if random.random() < TRADES_A_SECOND * (1 + regime / 2):
-                yield f"{START + 1000 * second + 300 * i}Z,{symbol},{prices[i]:.3f},{random.integers(1, 99)}"
+                time, size = START + 1000 * second + 300 * i, random.integers(1, 99)
+                yield f"{time}Z,{symbol},{prices[i]:.3f},{size}"
         if random.random() < 1 / length:
             regime = (regime + int(random.integers(1, 3))) % len(REGIMES)
 

@@ -45,7 +45,7 @@ class Comovement(Stored):
         self._alongs = decay * self._alongs + math.copysign(1.0, net) * moves
 
     def adjust(self, library: Library, log_corrections: list[float]) -> None:
-        """Bring up to date the horizon that is furthest out, if one is. One a bar bounds the cost."""
+        """Update the horizon that is most out of date, if any is. One a bar bounds the cost."""
         if not self._recent[0] or len(self._sizes) == 1:
             return
         shift = math.log(self._recent[0] / self._recent[1] * self._usual[1] / self._usual[0])

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.model import snapshot
@@ -26,11 +25,8 @@ from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
 from craft_stream.risk.weighted import tail_risk
 
-MODEL_VERSION = 5
+MODEL_VERSION = 1
 """Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""
-MIRROR_WEIGHT = 0.5
-"""Of a path's mirror image, relative to the path. It damps the sample's drift."""
-_SIDES = np.array([[[1.0], [0.0]], [[1.0], [MIRROR_WEIGHT]]])
 
 
 class Engine(snapshot.Stored):
@@ -62,6 +58,7 @@ class Engine(snapshot.Stored):
         self._levels = np.union1d(settings.quantiles, TRACKED_LEVELS)
         self._published = np.searchsorted(self._levels, settings.quantiles)
         self._tracked = np.searchsorted(self._levels, TRACKED_LEVELS)
+        self._horizons = settings.forecast_horizons
         self._steps = np.array(settings.forecast_horizons) - 1
         self.revive()
 
@@ -87,6 +84,21 @@ class Engine(snapshot.Stored):
     def bars_until_forecast(self) -> int:
         return self._estimator.bars_until_ready(
             self._shaper.profiles.unbroken if self._shaper else -1
+        )
+
+    def why_no_forecast(self) -> str:
+        if self.bars_seen and self.unpriced:
+            return f"{', '.join(self.unpriced)} never had a price; leave that out with --symbols"
+        seen = f"{self.bars_seen:,} bars were given"
+        if self._estimator.bars < self.bars_seen:
+            seen += f", {self._estimator.bars:,} of them with every symbol priced (see --symbols)"
+        if self.bars_seen > 1 and not len(self._estimator.library) and self._tape.flat.all():
+            seen += ", but the prices never moved"
+        elif self._tape.gaps:
+            seen += f", broken by {self._tape.gaps:,} gaps"
+        return (
+            f"too little history: {seen}, and the first forecast needs {self.bars_until_forecast:,} "
+            "more; give more history, a smaller --bar or a lower --warmup"
         )
 
     @property
@@ -119,8 +131,7 @@ class Engine(snapshot.Stored):
             if np.isnan(prices).any():
                 return None
             self._shaper = Shaper(self._tape, self.settings)
-        judged = (self._tape.stale_for == 0) & ~self._tape.flat
-        if outcome := self._record.observe(prices, judged, bar.after_gap):
+        if outcome := self._record.observe(prices, self._tape.was_trading, bar.after_gap):
             if self._drift.update(outcome.surprise):
                 self._estimator.schedule.drift_seen = True
             if self._calibration:
@@ -142,42 +153,42 @@ class Engine(snapshot.Stored):
             self._comovement.learn(shaper.surprises)
             self._comovement.adjust(library, self._calibration.log_portfolio)
 
-    def _paths(self, shaper: Shaper, by_origin: Floats) -> WeightedPaths:
-        adaptive = self.settings.adaptive
-        weights = by_origin * _SIDES[int(adaptive)]
-        scale = shaper.scale
+    def _paths(self, shaper: Shaper, labelling: Labelling) -> WeightedPaths:
+        settings, library, scale = self.settings, self._estimator.library, shaper.scale
         if self._calibration:
             scale = scale * self._calibration.widths()
         if self._comovement:
             scale *= self._comovement.narrowing
-        weights *= 1 / weights.sum()
-        floored = not self.settings.differences and (adaptive or self._calibration is not None)
-        library = self._estimator.library
+        weights = self._estimator.weights(labelling)
+        floored = not settings.differences and (settings.adaptive or self._calibration is not None)
         return WeightedPaths(
             library.shapes, library.common.rows, library.pulls, weights, scale, floored
         )
 
     def _forecast(self, shaper: Shaper, labelling: Labelling, record: bool = False) -> Forecast:
-        library, steps = self._estimator.library, self._steps
-        paths = self._paths(shaper, self._estimator.weights(labelling))
+        library, paths = self._estimator.library, self._paths(shaper, labelling)
         quantiles, mean, profits = library.ranking.summarise(paths, self._levels)
         var, es = tail_risk(profits, paths.weights.ravel(), RISK_LEVELS)
         if record:
             self._record.expect(quantiles.take(self._tracked, axis=2), var)
+        if self.settings.horizons:
+            quantiles, mean, var, es = (part[self._steps] for part in (quantiles, mean, var, es))
+        if len(self._published) < len(self._levels):
+            quantiles = quantiles.take(self._published, axis=2)
         return Forecast(
             seq=self.seq,
             time=self._tape.time or 0,
             symbols=self.symbols,
-            horizons=self.settings.forecast_horizons,
+            horizons=self._horizons,
             levels=self.settings.quantiles,
             last=self._tape.prices.copy(),
-            quantiles=quantiles.take(steps, axis=0).take(self._published, axis=2),
-            mean=mean.take(steps, axis=0),
-            diagnostics=self._estimator.diagnostics(labelling, paths.weights[0] + paths.weights[1]),
+            quantiles=quantiles,
+            mean=mean,
+            diagnostics=self._estimator.diagnostics(labelling, paths.weights),
             quality=self._tape.quality() | {"origins": len(library)},
             track_record=self._record.summary(),
-            _equal_var=var.take(steps, axis=0),
-            _equal_es=es.take(steps, axis=0),
+            _equal_var=var,
+            _equal_es=es,
             _paths=paths,
             _analogs=Analogs(library.times.rows, labelling.keys.rows, labelling.classes.rows),
             _settings=self.settings,

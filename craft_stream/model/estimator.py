@@ -46,8 +46,9 @@ class Estimator(Stored):
 
     def _origins_short(self) -> int:
         settings = self._settings
-        wanted = settings.warmup - 2 * settings.window - settings.refit_lag
-        return min(wanted, settings.history) - len(self.library)
+        # A clean warm-up gives this many. Half will do, so that a gap or a halt need not delay it.
+        clean = settings.warmup - 2 * settings.window - settings.refit_lag
+        return min(max(clean // 2, 10), settings.history) - len(self.library)
 
     def learn(self, today: Origin, usable: bool, matured: Floats | None) -> CountChanges:
         """``usable``: today may become an analog. ``matured``: the due origin's future."""
@@ -102,6 +103,7 @@ class Estimator(Stored):
 
     def diagnostics(self, labelling: Labelling, weights: Floats) -> dict[str, Any]:
         fit, estimate, library = labelling.fit, self.estimate, self.library
+        by_origin = weights[0] + weights[1]
         forecasts = sum(self._backoffs.values())
         rows = zip(estimate.probabilities.tolist(), fit.forward.factors, strict=True)
         probabilities = [row[: len(factor.means)] for row, factor in rows]
@@ -116,7 +118,7 @@ class Estimator(Stored):
             "backoff_support": estimate.support,
             "shrinkage": fit.validation.shrinkage,
             "entropy": [entropy(row) for row in probabilities],
-            "effective_paths": float(1 / (weights @ weights)),
+            "effective_paths": 1 / float(by_origin.dot(by_origin)),
             "effective_targets": 1 / sum(w * w for w in fit.validation.target_weights.tolist()),
             "validation": dict(fit.validation.accuracies),
             "explained_variance": {

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ _LARGEST_POSITION = 1e30
 Positions = Mapping[str, float] | Sequence[float] | Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Analogs:
+class Analogs(NamedTuple):
     """The origins behind a forecast: their times and regime labels."""
 
     times: Ints

@@ -80,13 +80,9 @@ class Forecaster:
 
     def forecast(self) -> Forecast:
         """The forecast from the newest bar. Raises ``InputError`` until ``ready``."""
-        engine = self._engine
-        if engine.forecast is None:
-            unpriced = f", once {', '.join(engine.unpriced)} has a price" if engine.unpriced else ""
-            raise InputError(
-                f"too little history: {engine.bars_until_forecast} more bars are needed{unpriced}"
-            )
-        return engine.forecast
+        if self._engine.forecast is None:
+            raise InputError(self._engine.why_no_forecast())
+        return self._engine.forecast
 
     def _array(self, name: str, values: Any) -> Floats:
         if hasattr(values, "keys"):
@@ -107,6 +103,6 @@ def _nanoseconds(moment: Any) -> int:
             moment = str(moment)
         if isinstance(moment, str):
             moment = (date if len(moment) <= 10 else datetime).fromisoformat(moment)
-        return from_datetime(moment)
+        return int(from_datetime(moment))
     except (ValueError, TypeError, AttributeError):
         raise InputError(f"time {moment!r} is not a datetime, a date or ISO 8601 text") from None

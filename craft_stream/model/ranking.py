@@ -1,8 +1,7 @@
-"""Quantiles, means and portfolio profits of the whole library, without sorting it at each bar.
+"""The library's paths, with each column kept in order of falling magnitude.
 
-Each column's rows are kept in order of falling magnitude. One pass from the largest then
-serves both tails, of the paths and of their mirror images alike. A positive scale keeps
-the order, so the quantiles of shapes become those of returns.
+Quantiles then need no sort at each bar. A positive scale keeps the order, so the quantiles
+of shapes become those of returns.
 """
 
 import numpy as np
@@ -10,12 +9,8 @@ from numba import njit
 
 from craft_stream.arrays import Floats
 from craft_stream.model.rows import ColumnWindow
-from craft_stream.risk.paths import KNEE, WeightedPaths, bent_loss
-from craft_stream.risk.weighted import TIE
-
-_BLOCK = 16
-_CENTRE = 0.15  # levels this near the median are sought from the smallest magnitudes outwards
-_bent_loss = njit(inline="always")(bent_loss)
+from craft_stream.model.scan import summarise
+from craft_stream.risk.paths import WeightedPaths
 
 
 class Ranking:
@@ -62,7 +57,7 @@ class Ranking:
         quantiles, means = np.empty((*scale.shape, len(levels))), np.empty(scale.shape)
         profits = np.empty((len(scale), 2, weights.shape[1]))
         ranking = self._entries, self._first, self._mask, *self._shapes.span
-        _summarise(*ranking, weights, scale, paths.floored, levels, quantiles, means, profits)
+        summarise(*ranking, weights, scale, paths.floored, levels, quantiles, means, profits)
         return paths.floor(quantiles), means, profits.reshape(len(scale), -1).T
 
 
@@ -94,84 +89,3 @@ def _replace(entries, first, mask, buffer, start, end, evicted):  # type: ignore
             target = np.uint64(hole - i)
             order[target] = order[target - one]
         order[place] = (first + 2 * newest + (values[end - 1] < 0)) & mask
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def _summarise(  # type: ignore[no-untyped-def]
-    entries, first, mask, buffer, start, end, weights, scale, floored, levels, found, means, profits
-):
-    count, n_symbols = end - start, scale.shape[1]
-    # An entry's weight above zero is paired[entry], and below zero paired[entry ^ 1].
-    paired, net, mirrors = np.empty(2 * count), np.empty(count), 0.0
-    for row in range(count):
-        paired[2 * row], paired[2 * row + 1] = weights[0, row], weights[1, row]
-        net[row] = weights[0, row] - weights[1, row]
-        mirrors += weights[1, row]
-    for step in range(len(scale)):
-        own, mirrored = profits[step, 0], profits[step, 1]
-        for row in range(count):
-            own[row] = mirrored[row] = 0.0
-        for symbol in range(n_symbols):
-            order, values = (
-                entries[step * n_symbols + symbol],
-                buffer[step * n_symbols + symbol, start:end],
-            )
-            size, out = scale[step, symbol], found[step, symbol]
-            mean, positive, share = 0.0, mirrors, size / n_symbols
-            for row in range(count):
-                mean += net[row] * values[row]
-                positive += net[row] if values[row] >= 0 else 0.0
-                own[row] += share * values[row]
-            mean *= size
-            for position in range(count if floored else 0):
-                entry = (order[position] - first) & mask
-                loss = size * abs(values[entry >> 1])
-                if loss <= KNEE:
-                    break
-                spared = loss - _bent_loss(loss)
-                mean += paired[entry ^ 1] * spared
-                # The mirrors' row takes the negative of the paths' at the end of the step.
-                mirrored[entry >> 1] += spared / n_symbols
-                own[entry >> 1] += spared / n_symbols if entry & 1 else 0.0
-            means[step, symbol] = mean
-
-            below, above, position, low, high = 0.0, 0.0, 0, 0, len(levels) - 1
-            while position < count and low <= high:
-                low_limit = levels[low] - TIE if levels[low] < 0.5 - _CENTRE else 2.0
-                high_limit = 1 - levels[high] + TIE if levels[high] > 0.5 + _CENTRE else 2.0
-                if low_limit == high_limit == 2.0:
-                    break
-                while position + _BLOCK <= count:
-                    down, up = 0.0, 0.0
-                    for i in range(_BLOCK):
-                        at = np.uint64((order[np.uint64(position + i)] - first) & mask)
-                        up += paired[at]
-                        down += paired[at ^ np.uint64(1)]
-                    if below + down >= low_limit or above + up > high_limit:
-                        break
-                    below, above, position = below + down, above + up, position + _BLOCK
-                while position < count and below < low_limit and above <= high_limit:
-                    entry = (order[position] - first) & mask
-                    above, below = above + paired[entry], below + paired[entry ^ 1]
-                    position += 1
-                reached = size * abs(values[((order[position - 1] - first) & mask) >> 1])
-                while low <= high and levels[low] < 0.5 - _CENTRE and below >= levels[low] - TIE:
-                    out[low] = 0.0 - reached
-                    low += 1
-                while (
-                    low <= high and levels[high] > 0.5 + _CENTRE and above > 1 - levels[high] + TIE
-                ):
-                    out[high] = reached
-                    high -= 1
-
-            for level in range(low, high + 1):
-                surplus = 1 - positive - (levels[level] - TIE)
-                side, left, entry = int(surplus >= 0), abs(surplus), 0
-                for position in range(count - 1, -1, -1):
-                    entry = (order[position] - first) & mask
-                    left -= paired[entry ^ side]
-                    if left < 0:
-                        break
-                out[level] = 0.0 + (1 - 2 * side) * size * abs(values[entry >> 1])
-        for row in range(count):
-            mirrored[row] -= own[row]

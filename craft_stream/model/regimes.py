@@ -12,7 +12,8 @@ from craft_stream.model.correspondence import Key
 from craft_stream.model.segments import cluster_segments, merge_segments, summarise_segments
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
-from craft_stream.model.svd import MIN_SCALE, Basis
+from craft_stream.model.subspace import MIN_SCALE
+from craft_stream.model.svd import Basis
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,7 @@ class RowWindow(Stored):
             self.replace(self.rows)
         self._buffer[self._end] = row
         self._end += 1
-        if len(self) <= self.capacity:
+        if self._end - self._start <= self.capacity:
             return None
         self._start += 1
         return self._buffer[self._start - 1]

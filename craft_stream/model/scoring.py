@@ -50,7 +50,7 @@ def mark(prices, judged, differences, bar, n_open, quantiles, var, marks, misses
                     ours[interval] <= move <= ours[6 - interval]
                 ) / n_judged
             if ours[1] < move < ours[5]:
-                marks[step, WELL_INSIDE] += 1 / n_judged
+                marks[step, WELL_INSIDE] += (move != 0) / n_judged
                 misses[step, symbol] = -0.1
             elif move < ours[1] or move > ours[5]:
                 misses[step, symbol] = 0.9

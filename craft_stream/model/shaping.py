@@ -1,6 +1,10 @@
 """Turns bars into the library's profiles: as they are for the paper, rescaled for adaptive."""
 
+import zlib
+from typing import Any
+
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats
 from craft_stream.market.bars import Bar
@@ -30,11 +34,9 @@ class Shaper(Stored):
     def _standardise(self, moves: Floats, scale: Floats) -> Floats:
         if not self.scaler:
             return moves
-        shape = moves / (scale + 1e-100)
-        if np.abs(shape).max() > SHOCK:
-            excess = np.maximum(np.abs(shape) / SHOCK, 1.0)
-            shape *= np.minimum(1 + np.log(excess), _LARGEST_SHOCK / SHOCK) / excess
-        return shape.astype(np.float32)
+        shape: Any = np.empty(moves.shape, np.float32)
+        _soften(moves, scale, shape)
+        return shape
 
     def origin(self, number: int, bar: Bar, tape: Tape) -> Origin:
         """Take in a bar, and describe it as an origin."""
@@ -66,8 +68,21 @@ class Shaper(Stored):
         if False in origin.known.tolist():
             # Zeros would make a halted symbol look safe for as long as they stayed in the
             # library. It borrows the path of a moving symbol at some other time instead.
-            donor = int(origin.known.argmax())
+            donors = np.flatnonzero(origin.known)
             past = library.shapes if len(library) else shape[None]
             for symbol in np.flatnonzero(~origin.known).tolist():
-                shape[:, symbol] = past[(origin.number + 97 * symbol) * 7919 % len(past), :, donor]
+                # A hash, so that the draw is the same on every run and has no short cycle.
+                draw = zlib.crc32(f"{origin.number} {symbol}".encode())
+                shape[:, symbol] = past[draw % len(past), :, donors[symbol % len(donors)]]
         return shape
+
+
+@njit(cache=True, nogil=True)
+def _soften(moves, scale, shape):  # type: ignore[no-untyped-def]
+    for step in range(moves.shape[0]):
+        for symbol in range(moves.shape[1]):
+            value = moves[step, symbol] / (scale[step, symbol] + 1e-100)
+            if abs(value) > SHOCK:
+                size = min(SHOCK * (1 + np.log(abs(value) / SHOCK)), _LARGEST_SHOCK)
+                value = size if value > 0 else -size
+            shape[step, symbol] = value

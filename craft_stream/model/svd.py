@@ -1,22 +1,16 @@
 """The leading singular vectors of a standardised sliding window, kept up to date by row."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
-from scipy.linalg import lapack
 
 from craft_stream.arrays import Floats
 from craft_stream.model.snapshot import Stored
-
-MIN_SCALE = 1e-8
-"""The paper's s_min: the least scale of a column, and of a regime."""
+from craft_stream.model.subspace import MIN_SCALE, add_row, largest_angle, subspace_step
 
 _SPARE_VECTORS = 4  # tracked beyond the rank, which speeds convergence when values are close
 _MAX_STEPS = 200
-_SHIFT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +31,8 @@ class Basis(Stored):
 
     @cached_property
     def spanned(self) -> Floats:
-        """The loadings that carry variance; the others point anywhere."""
-        return self.loadings[:, : np.count_nonzero(self.variances > 1e-9)].copy()
+        """The loadings that carry variance, as rows. The others point anywhere."""
+        return self.loadings.T[: np.count_nonzero(self.variances > 1e-9)].copy()
 
     def scores(self, rows: Floats) -> Floats:
         return (rows - self.mean) @ self._projection
@@ -75,7 +69,7 @@ class OnlineSVD(Stored):
     def _change(self, row: Floats, sign: int) -> None:
         self.count += sign
         self._changes += 1
-        _add_row(row - self._anchor, float(sign), self._sums, self._products)
+        add_row(row, self._anchor, float(sign), self._sums, self._products)
 
     @property
     def needs_anchor(self) -> bool:
@@ -96,7 +90,7 @@ class OnlineSVD(Stored):
         """One subspace step towards the current window's singular vectors."""
         if self.count >= 2:
             moments = self.count, self._sums, self._products, self._peak
-            self.total_variance, self._bared = _step(
+            self.total_variance, self._bared = subspace_step(
                 *moments, self.scale, self._vectors, self.variances
             )
 
@@ -106,11 +100,7 @@ class OnlineSVD(Stored):
 
     def angle_to(self, basis: Basis) -> float:
         """The largest principal angle between the tracked subspace and a basis, in degrees."""
-        rank = basis.spanned.shape[1]
-        if rank == 0:
-            return 0.0
-        least = lapack.dgesvd(self._vectors[:rank].dot(basis.spanned), compute_uv=0)[1][-1]
-        return math.degrees(math.acos(min(least, 1.0)))
+        return largest_angle(self._vectors, basis.spanned)
 
     def copy(self) -> "OnlineSVD":
         twin = object.__new__(OnlineSVD)
@@ -135,62 +125,3 @@ class OnlineSVD(Stored):
             variances=self.variances[: self.rank].copy(),
             total_variance=self.total_variance,
         )
-
-
-@njit(cache=True, nogil=True)
-def _add_row(row, sign, sums, products):  # type: ignore[no-untyped-def]
-    for i in range(len(row)):
-        signed = sign * row[i]
-        sums[i] += signed
-        for j in range(len(row)):
-            products[i, j] += signed * row[j]
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _dot(left, right):  # type: ignore[no-untyped-def]
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _step(count, sums, products, peak, scale, vectors, variances):  # type: ignore[no-untyped-def]
-    """Multiply the vectors by the correlation matrix, rotate them apart, and orthonormalise."""
-    width, size = vectors.shape
-    scaled, image = np.empty((width, size)), np.empty((width, size))
-    total, bared = 0.0, False
-    for i in range(size):
-        peak[i] = max(peak[i], products[i, i])
-        bared |= products[i, i] < 1e-6 * peak[i]
-        variance = max(products[i, i] - sums[i] * sums[i] / count, 0.0) / (count - 1)
-        scale[i] = max(np.sqrt(variance), MIN_SCALE)
-        total += variance / (scale[i] * scale[i])
-        for a in range(width):
-            scaled[a, i] = vectors[a, i] / scale[i]
-    for a in range(width):
-        variances[a] = _dot(sums, scaled[a]) / count
-    for i in range(size):
-        for a in range(width):
-            centred = _dot(products[i], scaled[a]) - sums[i] * variances[a]
-            # The small shift keeps the vectors independent when the window has low rank.
-            image[a, i] = centred / (scale[i] * (count - 1)) + _SHIFT * vectors[a, i]
-    for a in range(width):
-        # One Jacobi sweep, the larger value first, so that close values part at once.
-        for b in range(a + 1, width):
-            gap = _dot(vectors[a], image[a]) - _dot(vectors[b], image[b])
-            turn = 0.5 * np.arctan2(2 * _dot(vectors[a], image[b]), gap)
-            cos, sin = np.cos(turn), np.sin(turn)
-            for rows in (vectors, image):
-                for i in range(size):
-                    left, right = rows[a, i], rows[b, i]
-                    rows[a, i], rows[b, i] = cos * left + sin * right, cos * right - sin * left
-        variances[a] = max(_dot(vectors[a], image[a]) - _SHIFT, 0.0)
-        for b in range(a):
-            overlap = _dot(image[a], vectors[b])
-            for i in range(size):
-                image[a, i] -= overlap * vectors[b, i]
-        length = np.sqrt(_dot(image[a], image[a]))
-        for i in range(size if length > 0 else 0):
-            vectors[a, i] = image[a, i] / length
-    return total, bared

@@ -5,8 +5,9 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from numba import njit
 
-from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.arrays import Bools, Ints
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
@@ -14,7 +15,7 @@ from craft_stream.model.snapshot import Stored
 
 LARGEST_PRICE = 1e30  # with the smallest, keeps the square of any return within a float
 SMALLEST_PRICE = 1e-30
-FLAT_AFTER = 30
+FLAT_AFTER = 20
 """Bars without a price change after which a symbol counts as flat."""
 _LAST_TIME = 2**63 - 1
 
@@ -42,6 +43,8 @@ class Tape(Stored):
         self.stale_for = np.zeros(len(symbols), dtype=np.int64)
         self._unchanged_for = np.full(len(symbols), FLAT_AFTER)  # until its first move
         self.flat = np.ones(len(symbols), dtype=bool)
+        self.was_trading = np.zeros(len(symbols), dtype=bool)
+        """Neither stale nor flat at the bar before, which says nothing of this bar's move."""
         self.gaps = 0
         self._last_gap: int | None = None
 
@@ -81,12 +84,11 @@ class Tape(Stored):
         return InputError(f"bar at {format_time(bar.time, self.timed)}: {cause}")
 
     def push(self, bar: Bar) -> None:
-        stale = np.isnan(bar.close)
-        prices: Floats = np.where(stale, self.prices, bar.close)
-        self.stale_for = (self.stale_for + 1) * stale
-        self._unchanged_for = (self._unchanged_for + 1) * ~(np.abs(prices - self.prices) > 0)
-        self.flat = self._unchanged_for >= FLAT_AFTER
-        self.prices, self.time = prices, int(bar.time)
+        before = self.prices
+        self.prices, self.time = np.array(bar.close, dtype=float), int(bar.time)
+        _carry(
+            before, self.prices, self.stale_for, self._unchanged_for, self.flat, self.was_trading
+        )
         self.bars += 1
         if bar.after_gap:
             self.gaps, self._last_gap = self.gaps + 1, self.bars
@@ -103,3 +105,14 @@ class Tape(Stored):
             "bars_since_gap": None if self._last_gap is None else self.bars - self._last_gap,
             "bars": self.bars,
         }
+
+
+@njit(cache=True, nogil=True)
+def _carry(before, prices, stale_for, unchanged_for, flat, was_trading):  # type: ignore[no-untyped-def]
+    for i in range(len(prices)):
+        was_trading[i] = not (flat[i] or stale_for[i])
+        stale_for[i] = stale_for[i] + 1 if np.isnan(prices[i]) else 0
+        if stale_for[i]:
+            prices[i] = before[i]
+        unchanged_for[i] = 0 if abs(prices[i] - before[i]) > 0 else unchanged_for[i] + 1
+        flat[i] = unchanged_for[i] >= FLAT_AFTER

@@ -50,6 +50,7 @@ def _chance_of_at_least(events: int, trials: int, probability: float) -> float:
 class TrackRecord(Stored):
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
+        self._horizons = settings.forecast_horizons
         window = settings.window
         self._prices = RowWindow(settings.history + window, (n_symbols,))
         self._stretches = RowWindow(settings.history + window, dtype=np.int64)
@@ -108,7 +109,7 @@ class TrackRecord(Stored):
     def summary(self) -> dict[str, Any]:
         """Lists hold one figure a horizon, or None where nothing has been scored yet."""
         sums = self._sums.tolist()
-        rows = [sums[horizon - 1] for horizon in self._settings.forecast_horizons]
+        rows = [sums[horizon - 1] for horizon in self._horizons]
 
         def shares(first: int, names: tuple[str, ...]) -> dict[str, list[float | None]]:
             return {
@@ -140,7 +141,7 @@ def _verdict(sums: list[list[float]]) -> tuple[str, str]:
     least, reason = WARNING, ""
     for horizon, row in enumerate(sums, 1):
         scored = row[SCORED]
-        # A tie with a bound is no miss, and no proof of excess width either.
+        # Neither a tie with a bound nor an unchanged price proves excess width.
         counts = row[BREACHES + 2], scored - row[INSIDE + 1], row[WELL_INSIDE]
         for count, (probability, finding) in zip(counts, _FINDINGS, strict=True):
             if count > probability * scored:

@@ -12,6 +12,8 @@ from craft_stream.model.library import Library, volume_tilts
 from craft_stream.model.settings import ModelSettings
 
 KERNEL_FLOOR = 1e-12
+MIRROR_WEIGHT = 0.5
+"""Of a path's mirror image, relative to the path. It damps the sample's drift."""
 _TINY = 1e-300
 
 
@@ -22,34 +24,34 @@ def analog_weights(
     today: Floats,
     settings: ModelSettings,
 ) -> Floats:
-    """(n_origins,), the largest being one."""
-    scores = _compatibility(labelling, estimate, settings)
-    scores *= settings.regime_weight
+    """(2, n_origins), summing to one: of the paths, then of their mirror images."""
+    scores = np.zeros(len(library))
     if settings.distance_weight:
         scores += settings.distance_weight * _log_kernel(library, today)
     if settings.volume_exponent:
         scores += volume_tilts(library.volumes.rows, settings.volume_exponent)
     if settings.tail_penalty:
         scores -= settings.tail_penalty * labelling.extremeness.rows
-    return np.exp(scores - scores.max())
+    if settings.joint_targets and (joint := _joint(labelling, estimate, settings)) is not None:
+        scores += settings.regime_weight * joint
+        scores -= scores.max()
+    else:
+        _add_compatibility(
+            _log_ratio(estimate.probabilities, estimate.overall, settings),
+            labelling.fit.validation.target_weights,
+            settings.regime_weight,
+            labelling.classes.rows,
+            scores,
+        )
+    weights = np.empty((2, len(scores)))
+    _share_out(np.exp(scores, out=scores), MIRROR_WEIGHT if settings.adaptive else 0.0, weights)
+    return weights
 
 
 def _log_ratio(conditional: Floats, overall: Floats, settings: ModelSettings) -> Floats:
     # The paper gives each path p(class | key), so a class gets its count times that and the
     # common, calm one counts twice. Dividing by p(class) gives each class its probability.
     return np.log((conditional / (overall + _TINY) if settings.adaptive else conditional) + _TINY)
-
-
-def _compatibility(labelling: Labelling, estimate: Estimate, settings: ModelSettings) -> Floats:
-    if settings.joint_targets and (joint := _joint(labelling, estimate, settings)) is not None:
-        return joint
-    logs = _log_ratio(estimate.probabilities, estimate.overall, settings)
-    logs *= labelling.fit.validation.target_weights[:, None]
-    classes = labelling.classes.rows
-    scores = logs[0].take(classes[:, 0])
-    for target in range(1, len(logs)):
-        scores += logs[target].take(classes[:, target])
-    return scores
 
 
 def _joint(labelling: Labelling, estimate: Estimate, settings: ModelSettings) -> Floats | None:
@@ -73,21 +75,48 @@ def _joint(labelling: Labelling, estimate: Estimate, settings: ModelSettings) ->
 def _log_kernel(library: Library, today: Floats) -> Floats:
     """A Gaussian kernel on standardised distance, whose bandwidth is the median distance."""
     squares = np.zeros(len(library), today.dtype)
-    inverse_scales = (1 / library.backward_svd.scale).astype(today.dtype)
-    _squared_distances(*library.backward.span, today, inverse_scales, squares)
+    _squared_distances(*library.backward.span, today, library.backward_svd.scale, squares)
     middle = len(squares) // 2
-    ranked = np.partition(squares, middle)
+    ranked = squares.copy()
+    ranked.partition(middle)
     lower = ranked[middle] if len(squares) % 2 else ranked[:middle].max()
     bandwidth = (math.sqrt(lower) + math.sqrt(ranked[middle])) / 2
     # When most profiles equal today's, as in a flat market, the median distance is zero.
     variance = bandwidth**2 or float(squares.mean()) or 1.0
-    return np.log(np.exp(squares * (-0.5 / variance)) + KERNEL_FLOOR)
+    squares *= -0.5 / max(variance, 1e-12)
+    kernel = np.exp(squares, out=squares)
+    kernel += KERNEL_FLOOR
+    return np.log(kernel, out=kernel)
 
 
 @njit(cache=True, nogil=True)
-def _squared_distances(buffer, start, end, today, inverse_scales, squares):  # type: ignore[no-untyped-def]
+def _squared_distances(buffer, start, end, today, scales, squares):  # type: ignore[no-untyped-def]
     for column in range(len(buffer)):
-        values, centre, inverse = buffer[column, start:end], today[column], inverse_scales[column]
+        values, centre = buffer[column, start:end], today[column]
+        inverse = today.dtype.type(1 / scales[column])
         for row in range(len(values)):
             gap = (values[row] - centre) * inverse
             squares[row] += gap * gap
+
+
+@njit(cache=True, nogil=True)
+def _add_compatibility(logs, target_weights, weight, classes, scores):  # type: ignore[no-untyped-def]
+    """Also shifts the scores so that the highest is zero."""
+    highest = -np.inf
+    for row in range(len(scores)):
+        for target in range(len(logs)):
+            scores[row] += weight * target_weights[target] * logs[target, classes[row, target]]
+        highest = max(highest, scores[row])
+    for row in range(len(scores)):
+        scores[row] -= highest
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _share_out(masses, mirror, weights):  # type: ignore[no-untyped-def]
+    total = 0.0
+    for row in range(len(masses)):
+        total += masses[row]
+    share = 1 / (total * (1 + mirror))
+    for row in range(len(masses)):
+        weights[0, row] = share * masses[row]
+        weights[1, row] = share * mirror * masses[row]

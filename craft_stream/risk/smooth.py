@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from craft_stream.arrays import Floats
@@ -45,6 +44,8 @@ class Marginal:
         return np.vectorize(self._invert, otypes=[float])(wanted)[()]
 
     def _invert(self, level: float) -> float:
+        from scipy.optimize import brentq  # slow to import, and seldom needed
+
         reach = self._bandwidth * (abs(ndtri(level)) + 1)
         bracket = self._centres.min() - reach, self._centres.max() + reach
         return brentq(lambda x: self.cdf(x) - level, *bracket, xtol=self._bandwidth * 1e-10)

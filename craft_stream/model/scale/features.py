@@ -23,6 +23,8 @@ _DECAYS = 0.5 ** (1 / _HALF_LIVES)
 _LONG = len(_SHORT)
 _RECENT = _LONG + len(_BASELINES)
 _OWN = len(OWN_FEATURES)
+_TREND_UNITS = np.sqrt(_HALF_LIVES / 8)  # make a random walk's trends alike in size
+_USUAL_TREND = 0.25
 _CUSHION = 0.2  # keeps the log of a ratio finite when prices stand still
 _SURPRISE = 10.0  # times the usual size, past which an input grows only as a logarithm
 
@@ -59,8 +61,10 @@ def _update(inputs, flat, averages, masses, features):  # type: ignore[no-untype
         for i in range(len(averages)):
             source = _SOURCES[i]
             value = inputs[source, j]
-            if flat[j]:
-                averages[i, j] = 0.0 if source == MOVE else averages[_LONG + source, j]
+            if flat[j] and source == MOVE:
+                averages[i, j] = -_USUAL_TREND * recent / _TREND_UNITS[i]
+            elif flat[j]:
+                averages[i, j] = averages[_LONG + source, j]
             elif not np.isnan(value):
                 limit = _SURPRISE * (
                     recent if source in (SIZE, MOVE) else averages[_LONG + source, j]
@@ -82,10 +86,8 @@ def _update(inputs, flat, averages, masses, features):  # type: ignore[no-untype
             features[6 + i, j] = inside / (2.0 if ranged and realised else 1.0)
         recent = averages[_RECENT, j] + 0.1 * averages[_LONG, j] + 1e-300
         for i in range(3):
-            trend = (
-                averages[_RECENT + 1 + i, j] * np.sqrt(_HALF_LIVES[_RECENT + 1 + i] / 8) / recent
-            )
-            features[8 + i, j] = min(abs(trend), 3.0) - 0.25
+            trend = averages[_RECENT + 1 + i, j] * _TREND_UNITS[_RECENT + 1 + i] / recent
+            features[8 + i, j] = min(abs(trend), 3.0) - _USUAL_TREND
             if i == 1:
                 features[11, j] = min(max(trend, -3.0), 3.0)
         features[12, j] = min(logs[1] * logs[1], 2.0)

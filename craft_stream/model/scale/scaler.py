@@ -17,7 +17,7 @@ from craft_stream.model.scale.regression import LevelRegression
 from craft_stream.model.scale.seasons import Seasons
 from craft_stream.model.snapshot import Stored
 
-_TRUSTED_AFTER = 8  # bars
+_TRUSTED_AFTER = 8  # bars, unless no symbol has that many yet
 
 
 class Scaler(Stored):
@@ -45,7 +45,8 @@ class Scaler(Stored):
         row = np.empty((len(FEATURES) + 2, len(moves)))
         self._features.update(inputs, flat, row)
         long_run = self._features.long_run
-        self.known = (self._features.seen >= _TRUSTED_AFTER) & ~flat
+        seen = self._features.seen * ~flat
+        self.known = seen >= min(max(*seen.tolist(), 1.0), _TRUSTED_AFTER)
         row[-2], row[-1] = inputs[MOVE], np.where(self.known, long_run, np.nan)
         return self.regression.update(row) * long_run * ahead
 

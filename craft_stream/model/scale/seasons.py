@@ -45,24 +45,23 @@ def _offsets(hour: int) -> tuple[int, ...]:
     return (0, *(int(shift.total_seconds()) * SECOND if shift else 0 for shift in shifts))
 
 
-def _cells(end: int, step: int, bar_size: int) -> tuple[int, ...]:
-    """The cells of the bar that ends at ``end``, ``step`` after the one before."""
-    daily = bar_size >= 20 * HOUR
+@lru_cache(maxsize=2**14)
+def _describe(minute: int, step: int, bar_size: int) -> bytes:
+    """A bar's five cells and its prior factor, as packed floats, which are quick to stack.
+
+    It ends in that minute of the week, ``step`` after the bar before.
+    """
+    daily, prior = bar_size >= 20 * HOUR, 1.0
+    cells = [_HOUR + minute // 60 % 24, _DAY_PART + minute // 360, _WEEK_HOUR + minute // 60]
+    cells += [_QUARTER + minute // 15 % 96, _MINUTE + minute % 60] if bar_size < HOUR else [0, 0]
     if is_closure(step, bar_size):
         brief = not daily and 2 * step < 9 * bar_size
-        return (_CLOSURE + (0 if brief else 1 if 2 * step < 3 * DAY else 2), 0, 0, 0, 0)
-    minute = (end - 1) % WEEK // MINUTE
-    if daily:
-        return (0, _DAY_PART + minute // 360, 0, 0, 0)
-    hourly = (_HOUR + minute // 60 % 24, _DAY_PART + minute // 360, _WEEK_HOUR + minute // 60)
-    if bar_size >= HOUR:
-        return (*hourly, 0, 0)
-    return (*hourly, _QUARTER + minute // 15 % 96, _MINUTE + minute % 60)
-
-
-def _closure_prior(step: int, bar_size: int) -> float:
-    """A shut market gathers about a tenth of an open one's variance."""
-    return min(1 + 0.1 * (step / bar_size - 1), 400.0) ** 0.5 if is_closure(step, bar_size) else 1.0
+        cells = [_CLOSURE + (0 if brief else 1 if 2 * step < 3 * DAY else 2), 0, 0, 0, 0]
+        # A shut market gathers about a tenth of an open one's variance.
+        prior = min(1 + 0.1 * (step / bar_size - 1), 400.0) ** 0.5
+    elif daily:
+        cells = [0, cells[1], 0, 0, 0]
+    return np.array([*cells, prior]).tobytes()
 
 
 class Seasons(Stored):
@@ -92,17 +91,20 @@ class Seasons(Stored):
             self._vote(step)
         size = self._bar_size
         offsets = _offsets(time // HOUR) if size < 20 * HOUR else (0,) * len(_CLOCKS)
-        for timetable, offset in zip(self._timetables, offsets, strict=True):
-            timetable.observe(time + offset, is_closure(step, size))
+        closed = is_closure(step, size)
+        for clock, timetable in enumerate(self._timetables):
+            if step and timetable.expects_closure(size) != closed:
+                self._losses[clock] += inputs.shape[1]  # about what a wrong opening bar costs
+            timetable.observe(time + offsets[clock], closed)
         best = int(self._losses.argmin())
         bars = [(time + offset, step) for offset in offsets]
         bars += [(b, b - a) for a, b in pairwise(self._timetables[best].upcoming(size, count))]
-        cells = np.array([_cells(end, step, size) for end, step in bars])
-        priors = np.array([_closure_prior(step, size) for _, step in bars])
+        packed = [_describe((end - 1) % WEEK // MINUTE, step, size) for end, step in bars]
+        described = np.frombuffer(b"".join(packed)).reshape(len(bars), -1)
         ahead = np.empty((count, inputs.shape[1]))
         tables = self._shared, self._own, self._visits, self._levels, self._losses
         decay = 0.5 ** min(1 / _LEVEL_BARS, (size or HOUR) / _LEVEL_TIME)
-        _update(cells, priors, best, decay, inputs, *tables, ahead)
+        _update(described, best, decay, inputs, *tables, ahead)
         return ahead
 
     def _vote(self, step: int) -> None:
@@ -130,8 +132,9 @@ def _visit(visit, cell, ratio, factors, evidence, priors, keenness):  # type: ig
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _update(cells, priors, best, decay, inputs, shared, own, visits, levels, losses, ahead):  # type: ignore[no-untyped-def]
-    """``cells`` and ``priors`` describe this bar on each clock, then the coming bars."""
+def _update(described, best, decay, inputs, shared, own, visits, levels, losses, ahead):  # type: ignore[no-untyped-def]
+    """``described`` holds this bar on each clock, then the coming bars."""
+    cells, priors = described.astype(np.int64), described[:, _TABLES]
     n_clocks, n_symbols = len(losses), inputs.shape[1]
     expected = np.empty((2, n_symbols))
     for clock in range(n_clocks):

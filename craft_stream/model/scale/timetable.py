@@ -40,16 +40,18 @@ class Timetable(Stored):
         if len(self._weekly) > _MOST_CLOSURES:
             del self._weekly[next(iter(self._weekly))]
 
+    def _next_step(self, time: int, bar_size: int) -> int:
+        if known := self._weekly.get(time % WEEK):
+            return min(known[1:]) if known[0] > 0.5 else bar_size
+        unseen = time < (self._start or 0) + WEEK
+        return self._daily.get(time % DAY, bar_size) if unseen else bar_size
+
+    def expects_closure(self, bar_size: int) -> bool:
+        return is_closure(self._next_step(self._last, bar_size), bar_size)
+
     def upcoming(self, bar_size: int, count: int) -> list[int]:
         """The end of the newest bar, then those of the next ``count``."""
-        times = [time := self._last]
-        unseen_until = (self._start or 0) + WEEK
+        times = [self._last]
         for _ in range(count):
-            if known := self._weekly.get(time % WEEK):
-                time += min(known[1:]) if known[0] > 0.5 else bar_size
-            elif time < unseen_until:
-                time += self._daily.get(time % DAY, bar_size)
-            else:
-                time += bar_size
-            times.append(time)
+            times.append(times[-1] + self._next_step(times[-1], bar_size))
         return times

@@ -110,7 +110,7 @@ class _Replay:
             await bars.aclose()
         panel.count(self._history.counters)
         if not progress.seq:
-            raise InputError(_too_little(panel.ledger.engine))
+            raise InputError(panel.ledger.engine.why_no_forecast())
 
     async def _read(self) -> AsyncGenerator[Bar, None]:
         """Parsing is done on a thread, a batch at a time, so that it never stalls the loop."""
@@ -215,16 +215,3 @@ class _Replay:
         self._progress.seq, self._progress.newest = forecast.seq, payload
         for output in self._outputs:
             output.write(payload, forecast)
-
-
-def _too_little(engine: Engine) -> str:
-    if engine.bars_seen and engine.unpriced:
-        return (
-            f"no forecast was made: {', '.join(engine.unpriced)} never had a price; "
-            "choose the other symbols with --symbols"
-        )
-    return (
-        f"too little history: the input has {engine.bars_seen:,} bars, and the first forecast "
-        f"needs {engine.bars_until_forecast:,} more; give more history, a smaller --bar or "
-        "a lower --warmup"
-    )
