@@ -25,7 +25,7 @@ from craft_stream.store.reader import Reader
 from craft_stream.store.settings import PanelSettings, StoreSettings
 
 REPLAY = [sys.executable, "-m", "craft_stream", "replay"]
-IMPORTS = "import craft_stream.cli.replay, craft_stream.service.replay.session, river.drift"
+IMPORTS = "import craft_stream.cli.replay, craft_stream.service.replay.session"
 
 
 def is_running(process: psutil.Process) -> bool:

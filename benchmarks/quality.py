@@ -51,9 +51,9 @@ def series_of(record: Record) -> Series:
     return {name: record.losses[name] for name in RATIOS} | rates
 
 
-def load_study(folder: Path, name: str, origins: int, returns: str) -> Study:
+def load_study(folder: Path, name: str, origins: int, last_bars: int, returns: str) -> Study:
     model = ModelSettings.parse({"horizons": HORIZONS, "returns": returns})
-    settings = OriginSettings(origins=origins, skip_bars=SKIPPED_BARS, last_bars=0)
+    settings = OriginSettings(origins=origins, skip_bars=SKIPPED_BARS, last_bars=last_bars)
     history = read_history(sorted(folder.glob(f"{name}.*csv")) or folder / name, returns=returns)
     study = prepare_study(history, model, settings)
     return replace(study, plan=replace(study.plan, dependence=False))
@@ -143,6 +143,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--panels", default=PANELS)
     parser.add_argument("--returns", default="simple", choices=["simple", "difference"])
     parser.add_argument("--origins", type=int, default=0, help="score only a sample of this size")
+    parser.add_argument("--last-bars", type=int, default=0, help="use only the newest bars")
     parser.add_argument("--in-full", action="store_true", help="show every variant by panel")
     parser.add_argument("--cache", type=Path, default=Path(".quality_cache"))
     parser.add_argument("--workers", type=int)
@@ -156,7 +157,8 @@ def main() -> None:
     fixed = {"horizons": HORIZONS, "returns": options.returns}
     models = {name: ModelSettings.parse(table | fixed) for name, table in tables.items()}
     names = options.panels.split(",")
-    studies = [load_study(options.folder, n, options.origins, options.returns) for n in names]
+    scope = options.origins, options.last_bars, options.returns
+    studies = [load_study(options.folder, name, *scope) for name in names]
     found: dict[str, dict[str, Measures]] = {span: {} for span in SPANS}
     workers = WorkerSettings(workers=options.workers, scheduler=options.scheduler)
     with open_workers(workers) as executor:

@@ -1,11 +1,12 @@
 """Run a million bars through a worker: memory must stay flat, and the online SVD right.
 
-python benchmarks/soak.py [--bars 1000000]
+python benchmarks/soak.py [--bars 1000000] [--small]
 """
 
 import argparse
 import asyncio
 import time
+from dataclasses import replace
 from itertools import islice
 
 from standard_panel import FULL_LIBRARY_BARS, MEGABYTE, endless_bars, standard_spec
@@ -15,7 +16,9 @@ import numpy as np
 import psutil
 from scipy.linalg import subspace_angles
 
+from craft_stream.market.bars import Bar
 from craft_stream.model.engine import Engine
+from craft_stream.model.settings import ModelSettings
 from craft_stream.service.panel import Panel
 from craft_stream.service.worker import Worker
 from craft_stream.store.connection import connect
@@ -29,18 +32,23 @@ MOST_DEGREES = 1e-4
 def svd_error(engine: Engine) -> float:
     """Degrees between the basis that a refit would take now and the window's batch SVD."""
     library = engine._estimator.library
-    rows = np.vstack([library.backward.rows, *(origin.backward for origin in library.waiting)])
+    waiting = (origin.backward for origin in library.waiting)
+    rows = np.vstack([library.backward.rows, *waiting], dtype=float)
     standardised = (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
     online = library.backward_svd.copy().converge().loadings
     batch = np.linalg.svd(standardised, full_matrices=False)[2][: online.shape[1]].T
     return float(np.degrees(subspace_angles(online, batch).max()))
 
 
-async def soak(total: int) -> None:
+async def soak(total: int, small: bool) -> None:
+    spec = standard_spec("soak")
+    if small:
+        model = ModelSettings(window=3, history=1000)
+        spec = replace(spec, symbols=spec.symbols[:3], model=model)
     memory: list[tuple[float, float]] = []
 
     async def drive(panel: Panel) -> None:
-        bars = endless_bars()
+        bars = (Bar(bar.time, bar.close[: len(spec.symbols)]) for bar in endless_bars())
         print(f"{'bars':>10} {'ms a bar':>9} {'process MB':>11} {'Redis MB':>9}")
         for count in [FULL_LIBRARY_BARS] + [total // SAMPLES] * SAMPLES:
             started = time.perf_counter()
@@ -57,7 +65,7 @@ async def soak(total: int) -> None:
         assert degrees < MOST_DEGREES
 
     async with connect(StoreSettings(), temporary=True) as client, Worker(client) as worker:
-        await worker.run(standard_spec("soak"), drive)
+        await worker.run(spec, drive)
     growth = np.median(memory[-3:], axis=0) / np.median(memory[1:4], axis=0)
     print(f"Memory at the end over the start: process {growth[0]:.3f}, Redis {growth[1]:.3f}.")
     assert (growth < MOST_GROWTH).all()
@@ -66,4 +74,6 @@ async def soak(total: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bars", type=int, default=1_000_000)
-    asyncio.run(soak(parser.parse_args().bars))
+    parser.add_argument("--small", action="store_true", help="3 symbols, window 3, 1,000 origins")
+    options = parser.parse_args()
+    asyncio.run(soak(options.bars, options.small))

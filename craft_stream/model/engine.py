@@ -131,7 +131,7 @@ class Engine(snapshot.Stored):
             if np.isnan(prices).any():
                 return None
             self._shaper = Shaper(self._tape, self.settings)
-        if outcome := self._record.observe(prices, self._tape.was_trading, bar.after_gap):
+        if outcome := self._record.observe(prices, bar.after_gap):
             if self._drift.update(outcome.surprise):
                 self._estimator.schedule.drift_seen = True
             if self._calibration:
@@ -170,7 +170,7 @@ class Engine(snapshot.Stored):
         quantiles, mean, profits = library.ranking.summarise(paths, self._levels)
         var, es = tail_risk(profits, paths.weights.ravel(), RISK_LEVELS)
         if record:
-            self._record.expect(quantiles.take(self._tracked, axis=2), var)
+            self._record.expect(quantiles.take(self._tracked, axis=2), var, self._tape.trading)
         if self.settings.horizons:
             quantiles, mean, var, es = (part[self._steps] for part in (quantiles, mean, var, es))
         if len(self._published) < len(self._levels):

@@ -26,13 +26,16 @@ class Outcome(NamedTuple):
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def mark(prices, judged, differences, bar, n_open, quantiles, var, marks, misses):  # type: ignore[no-untyped-def]
-    """``quantiles`` (ours, then the bootstrap's) and ``var`` are rings by bar number."""
-    surprise, surprises, n_judged = 0.0, 0, 0
-    for symbol in range(len(judged)):
-        n_judged += judged[symbol]
-    for step in range(n_open if n_judged else 0):
-        slot, profit = (bar - 1 - step) % len(var), 0.0
+def mark(prices, differences, bar, n_open, quantiles, var, trading, marks, misses):  # type: ignore[no-untyped-def]
+    """``quantiles`` (ours, then the bootstrap's), ``var`` and ``trading`` are rings by bar number."""
+    surprise, surprises = 0.0, 0
+    for step in range(n_open):
+        slot, profit, n_judged = (bar - 1 - step) % len(var), 0.0, 0
+        judged = trading[slot]
+        for symbol in range(len(judged)):
+            n_judged += judged[symbol]
+        if n_judged == 0:
+            continue
         marks[step, SCORED] = 1.0
         for symbol in range(len(judged)):
             start, end = prices[-2 - step, symbol], prices[-1, symbol]

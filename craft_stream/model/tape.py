@@ -43,8 +43,8 @@ class Tape(Stored):
         self.stale_for = np.zeros(len(symbols), dtype=np.int64)
         self._unchanged_for = np.full(len(symbols), FLAT_AFTER)  # until its first move
         self.flat = np.ones(len(symbols), dtype=bool)
-        self.was_trading = np.zeros(len(symbols), dtype=bool)
-        """Neither stale nor flat at the bar before, which says nothing of this bar's move."""
+        self.trading = np.zeros(len(symbols), dtype=bool)
+        """Neither stale nor flat."""
         self.gaps = 0
         self._last_gap: int | None = None
 
@@ -86,9 +86,7 @@ class Tape(Stored):
     def push(self, bar: Bar) -> None:
         before = self.prices
         self.prices, self.time = np.array(bar.close, dtype=float), int(bar.time)
-        _carry(
-            before, self.prices, self.stale_for, self._unchanged_for, self.flat, self.was_trading
-        )
+        _carry(before, self.prices, self.stale_for, self._unchanged_for, self.flat, self.trading)
         self.bars += 1
         if bar.after_gap:
             self.gaps, self._last_gap = self.gaps + 1, self.bars
@@ -108,11 +106,11 @@ class Tape(Stored):
 
 
 @njit(cache=True, nogil=True)
-def _carry(before, prices, stale_for, unchanged_for, flat, was_trading):  # type: ignore[no-untyped-def]
+def _carry(before, prices, stale_for, unchanged_for, flat, trading):  # type: ignore[no-untyped-def]
     for i in range(len(prices)):
-        was_trading[i] = not (flat[i] or stale_for[i])
         stale_for[i] = stale_for[i] + 1 if np.isnan(prices[i]) else 0
         if stale_for[i]:
             prices[i] = before[i]
         unchanged_for[i] = 0 if abs(prices[i] - before[i]) > 0 else unchanged_for[i] + 1
         flat[i] = unchanged_for[i] >= FLAT_AFTER
+        trading[i] = not (flat[i] or stale_for[i])

@@ -59,11 +59,11 @@ class TrackRecord(Stored):
         # A ring of the last ``window`` forecasts, by bar number.
         self._quantiles = np.zeros((window, 2, window, n_symbols, len(TRACKED_LEVELS)))
         self._var = np.zeros((window, window, len(RISK_LEVELS)))
+        self._trading = np.zeros((window, n_symbols), dtype=bool)
         self._marks = RowWindow(SPAN, (window, N_MARKS))
         self._sums = np.zeros((window, N_MARKS))
 
-    def observe(self, prices: Floats, judged: Bools, after_gap: bool) -> Outcome | None:
-        """Score against new prices. Symbols that are not ``judged`` count only in the VaR."""
+    def observe(self, prices: Floats, after_gap: bool) -> Outcome | None:
         self._bars += 1
         if after_gap:
             self._stretch, self._open = self._stretch + 1, 0
@@ -72,18 +72,22 @@ class TrackRecord(Stored):
         if not self._open:
             return None
         marks, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
-        latest = self._prices.rows, judged, self._settings.differences
-        forecasts = self._bars, self._open, self._quantiles, self._var
+        latest = self._prices.rows, self._settings.differences
+        forecasts = self._bars, self._open, self._quantiles, self._var, self._trading
         surprise = mark(*latest, *forecasts, marks, misses)
-        if marks[0, SCORED]:
+        if np.count_nonzero(marks[:, SCORED]):
             expired = self._marks.push(marks)
             self._sums += marks if expired is None else marks - expired
         if self._bars % SPAN == 0:  # against rounding drift
             self._sums = np.array(self._marks.rows).sum(axis=0)
         return Outcome(marks, misses, surprise)
 
-    def expect(self, quantiles: Floats, var: Floats) -> None:
-        """Note this bar's forecast, at every step and at the tracked levels."""
+    def expect(self, quantiles: Floats, var: Floats, trading: Bools) -> None:
+        """Note this bar's forecast, at every step and at the tracked levels.
+
+        Only symbols that are ``trading`` now will be judged. To choose them by whether they
+        trade later would be to choose by the outcome.
+        """
         window = self._settings.window
         if self._bootstrap is None:
             self._bootstrap = np.array([self._unconditional(step) for step in range(window)])
@@ -92,7 +96,7 @@ class TrackRecord(Stored):
             self._bootstrap[step] = self._unconditional(step)
         slot = self._bars % window
         self._quantiles[slot, 0], self._quantiles[slot, 1] = quantiles, self._bootstrap
-        self._var[slot] = var
+        self._var[slot], self._trading[slot] = var, trading
         self._open = min(self._open + 1, window)
 
     def _unconditional(self, step: int) -> Floats:
