@@ -11,8 +11,7 @@ USER 10001
 WORKDIR /home/craft
 
 # Compile the kernels now, so that a container starts in seconds.
-RUN python -c "from craft_stream.model.engine import warm_kernels; warm_kernels()" \
-    && python -c "from craft_stream.market.builder import warm_builder; warm_builder()"
+RUN python -m craft_stream.cli.warm
 
 EXPOSE 8765
 ENTRYPOINT ["craft-stream"]

@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # uv installs in seconds. It writes no bytecode unless asked, and imports are slow without it.
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
+WARM := $(BIN)/python -m craft_stream.cli.warm
 
 .PHONY: demo install test lint clean
 
@@ -11,7 +12,7 @@ demo: .venv/.product
 install: .venv/.product
 
 test: .venv/.dev
-	$(BIN)/python -m tests.support.warm
+	$(WARM)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
@@ -30,6 +31,7 @@ $(BIN)/uv:
 
 .venv/.product: pyproject.toml | $(BIN)/uv
 	$(INSTALL) '.[backtest,calendars,tune]'
+	$(WARM)
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/uv

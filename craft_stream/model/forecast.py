@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,7 +212,7 @@ class Forecast:
             named = dict(zip(self.symbols, positions, strict=True))
         sizes = np.zeros(len(self.symbols))
         for symbol, size in named.items():
-            if not isinstance(size, int | float | np.number) or not abs(size) <= _LARGEST_POSITION:
+            if not isinstance(size, Real) or not abs(float(size)) <= _LARGEST_POSITION:
                 raise InputError(
                     f"the position in {symbol!r} must be a number, at most 1e30 in size"
                 )

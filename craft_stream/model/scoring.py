@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def mark(prices, differences, bar, n_open, quantiles, var, trading, marks, misses):  # type: ignore[no-untyped-def]
-    """``quantiles`` (ours, then the bootstrap's), ``var`` and ``trading`` are rings by bar number."""
+    """``quantiles`` (ours, then the bootstrap's), ``var`` and ``trading`` are rings of bars."""
     surprise, surprises = 0.0, 0
     for step in range(n_open):
         slot, profit, n_judged = (bar - 1 - step) % len(var), 0.0, 0

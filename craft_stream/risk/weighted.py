@@ -41,7 +41,7 @@ def tail_risk(
     columns = np.ascontiguousarray(profits.reshape(len(profits), -1).T, dtype=float)
     tails, widest_first = _tails(tuple(levels))
     found = np.empty((2, len(columns), len(tails)))
-    _select_tails(columns, np.require(weights, float, "CW"), tails, widest_first, found)
+    _select_tails(columns, np.require(weights, float, ["C", "W"]), tails, widest_first, found)
     shape = (*profits.shape[1:], len(tails))
     return found[0].reshape(shape), found[1].reshape(shape)
 

@@ -4,13 +4,15 @@ import asyncio
 import logging
 import os
 import sys
+import tempfile
 import webbrowser
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import orjson
 from rich.console import Console
 
-from craft_stream.files.history import open_history
+from craft_stream.files.history import History, open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
 from craft_stream.samples import sample_path
@@ -26,6 +28,8 @@ from craft_stream.store.settings import PanelSettings, StoreSettings
 
 logger = logging.getLogger(__name__)
 
+_RECENT_ROWS = 2000  # of a file of bars: eight years of days, which play in seconds
+
 
 @dataclass
 class _Sample:
@@ -35,9 +39,18 @@ class _Sample:
     bar: str | None = None
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
+    def _read(self) -> History:
+        path, reading = sample_path(self.file), ReadSettings.parse({"bar": self.bar})
+        if self.bar:
+            return open_history([path], reading)
+        header, *rows = path.read_text().splitlines(keepends=True)
+        with tempfile.TemporaryDirectory() as folder:
+            recent = Path(folder, self.file)
+            recent.write_text(header + "".join(rows[-_RECENT_ROWS:]))
+            return open_history([recent], reading)
+
     async def play(self, worker: Worker) -> None:
-        reading = ReadSettings.parse({"bar": self.bar})
-        history = await asyncio.to_thread(open_history, [sample_path(self.file)], reading)
+        history = await asyncio.to_thread(self._read)
         panel = PanelSettings.parse({"panel": self.panel})
         spec = replay_spec(history, ModelSettings.parse({}), panel)
         await replay_panel(worker, history, spec, progress=self.progress)

@@ -1,0 +1,64 @@
+"""The manual's examples run, its links lead somewhere, and its generated page is current."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from craft_stream.cli.main import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# That page's examples need a gateway, so tests/service/client/test_examples.py runs them.
+EXAMPLES = [
+    pytest.param(language, code, id=f"{page.stem}-{number}")
+    for page in PAGES
+    if page.name != "consuming.md"
+    for number, (language, code) in enumerate(
+        re.findall(r"(?s)```(sh|python)\n(.*?)```", page.read_text())
+    )
+]
+
+
+def run_line(line, monkeypatch):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "python":
+        monkeypatch.setattr(sys, "argv", arguments)
+        runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
+    else:
+        assert program == "craft-stream"
+        assert not app(arguments, standalone_mode=False)
+
+
+@pytest.mark.parametrize(("language", "code"), EXAMPLES)
+def test_an_example_runs_and_prints_something(language, code, tmp_path, monkeypatch, capsys):
+    (tmp_path / "replay_data").symlink_to(ROOT / "replay_data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CRAFT_WORKERS", "1")
+    if language == "python":
+        exec(code, {})
+    else:
+        for line in code.splitlines():
+            run_line(line, monkeypatch)
+    assert capsys.readouterr().out.strip()
+
+
+def anchors(page):
+    titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_settings_page_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "write_settings.py"))["page"]()
+    assert (ROOT / "docs" / "settings.md").read_text() == page, "run: python docs/write_settings.py"
