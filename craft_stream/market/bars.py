@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from craft_stream.arrays import Floats
 
+LARGEST_PRICE = 1e30  # with the smallest, keeps the square of any return within a float
+SMALLEST_PRICE = 1e-30
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Bar:

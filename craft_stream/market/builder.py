@@ -6,10 +6,10 @@ import orjson
 from craft_stream.arrays import Bools, Ints
 from craft_stream.errors import InputError
 from craft_stream.market import folding
-from craft_stream.market.bars import Bar
+from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar
 from craft_stream.market.hours import TradingHours, bar_ends
 from craft_stream.market.settings import BarSettings
-from craft_stream.market.ticks import CANCEL, CORRECT, NO_ID, Ticks
+from craft_stream.market.ticks import AFTER_LOSS, CANCEL, CORRECT, NO_ID, Ticks
 from craft_stream.market.times import MILLISECOND, MINUTE, format_duration
 from craft_stream.market.watermark import FAR_FUTURE, NEVER, advance_watermark
 
@@ -62,6 +62,8 @@ class BarBuilder:
         """The watermark at which there is next something to fold or close."""
         self._open_end = NEVER
         self._traded_until = NEVER
+        self._gap_end = NEVER
+        """The end of the newest bar that follows a loss."""
 
     @property
     def watermark(self) -> int:
@@ -71,6 +73,11 @@ class BarBuilder:
     def due(self) -> int:
         """No bar with ticks in it closes before the watermark gets here."""
         return self._due
+
+    @property
+    def folded_until(self) -> int:
+        """A repeat of an earlier tick than this may no longer be known for one."""
+        return self.watermark - self._hold
 
     def end_of(self, time: int) -> int:
         """The end of the bar that holds ``time``, or of the next one if the market is shut."""
@@ -82,7 +89,8 @@ class BarBuilder:
         """With the venue's clock, ``now``, a stamp that it bears out needs no witnesses."""
         known = (ticks.symbol >= 0) & (ticks.symbol < len(self._states))
         ticks = self._keep(ticks, known, "unknown_symbol")
-        valid = np.isfinite(ticks.price) & ((ticks.price > 0) | (not self._relative))
+        least = SMALLEST_PRICE if self._relative else -LARGEST_PRICE
+        valid = (least <= ticks.price) & (ticks.price <= LARGEST_PRICE)
         ticks = self._keep(ticks, valid | (ticks.kind == CANCEL), "invalid_price")
         ticks = self._keep(ticks, ticks.time < _LATEST_STAMP, "far_future")
         self._unjudged = Ticks.join([self._unjudged, ticks])
@@ -135,6 +143,7 @@ class BarBuilder:
             "bar_size": self.bar_size,
             "counters": self.counters,
             "times": [self.closed_until, self._open_end, self._traded_until],
+            "gap_end": self._gap_end,
             "watermark": self._watermark,
             "symbols": self._states.tolist(),
             "unjudged": self._unjudged.columns,
@@ -156,10 +165,10 @@ class BarBuilder:
             if not np.isin(np.append(unjudged.symbol, pending.symbol), range(len(states))).all():
                 raise ValueError("it has other symbols")
             closed_until, open_end, traded_until = map(int, state["times"])
-            counters = dict(state["counters"])
+            counters, gap_end = dict(state["counters"]), int(state.get("gap_end", NEVER))
         except (ValueError, KeyError, TypeError, OverflowError) as error:
             raise InputError(f"the bar builder's stored state cannot be used: {error}") from None
-        self._states, self._watermark = states, watermark
+        self._states, self._watermark, self._gap_end = states, watermark, gap_end
         self.closed_until, self._open_end, self._traded_until = closed_until, open_end, traded_until
         self.counters |= counters
         self._unjudged = unjudged
@@ -231,14 +240,16 @@ class BarBuilder:
         ready = (ends <= limit) | (order < watermark - self._hold)
         rows = np.flatnonzero(ready)
         rows = rows[np.lexsort((ticks.id[rows], order[rows]))]
-        ends = ends[rows]
+        folded, ends = ticks[rows], ends[rows]
+        gaps = {self._gap_end, *self._ends_after_losses(folded, ends)}
+        self._gap_end = max(gaps)
         opened = np.append(self._open_end, ends)
         opened = opened[np.diff(opened, prepend=NEVER) > 0]
         closing = opened[opened <= limit]
         self._open_end = int(opened[-1]) if len(opened) > len(closing) else NEVER
         values, bad_prints, duplicates = folding.fold(
             self._states,
-            ticks[rows].columns,
+            folded.columns,
             ends,
             closing,
             folding.sampling_interval(self.bar_size),
@@ -251,11 +262,21 @@ class BarBuilder:
         self._put_pending(ticks[~ready], order[~ready])
         bars = []
         for end, columns in zip(closing.tolist(), values, strict=True):
-            if end - self.closed_until > self.bar_size or self.hours:
+            if end not in gaps and (end - self.closed_until > self.bar_size or self.hours):
                 bars += self._quiet_bars(end)
-            bars.append(Bar(end, *columns))
+            close, volume, high, low, variance = columns
+            bars.append(Bar(end, close, volume, high, low, variance, after_gap=end in gaps))
             self.closed_until = self._traded_until = end
         return bars
+
+    def _ends_after_losses(self, ticks: Ticks, ends: Ints) -> list[int]:
+        """The bars that a loss reaches into from an earlier one; others spoil no close."""
+        if not (marked := ticks.kind == AFTER_LOSS).any():
+            return []
+        _, firsts = np.unique([ends, ticks.symbol], axis=1, return_index=True)
+        rows = firsts[marked[firsts]]
+        has_traded = ~np.isnan(self._states["close"][ticks.symbol[rows]])
+        return ends[rows[~has_traded | (ends[rows] != self._open_end)]].tolist()
 
     def _quiet_bars(self, before: int) -> list[Bar]:
         """Bars with no trade that end before ``before``, unless the silence is a shut market."""

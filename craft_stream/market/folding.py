@@ -52,6 +52,8 @@ _CROWD = 4
 _CROWD_CONFIRMS_AFTER = 20 * MILLISECOND
 _WIDEN_OVER = 5 * MINUTE
 _MAX_WIDENING = 3.0
+_LARGEST_SIZE = 1e30
+"""Some feeds write the largest float for a size that they do not know."""
 
 
 def new_state(n_symbols: int) -> NDArray[np.void]:
@@ -160,7 +162,7 @@ def fold(
             closed += 1
         state: Any = states[symbols[i]]
         time, price = times[i], prices[i]
-        size = sizes[i] if 0 < sizes[i] < np.inf else 0.0
+        size = sizes[i] if 0 < sizes[i] < _LARGEST_SIZE else 0.0
         if ids[i] != NO_ID and ids[i] == state.seen_id and time == state.seen_time:
             duplicates += 1
             continue

@@ -15,7 +15,7 @@ from craft_stream.market.feed import (
     load_feed,
 )
 from craft_stream.market.sequence import Sequencer
-from craft_stream.market.ticks import NO_ID, Trade
+from craft_stream.market.ticks import AFTER_LOSS, NO_ID, Trade
 
 __all__ = ["FrameReader", "feed_names", "parse_frames"]
 
@@ -67,12 +67,20 @@ class FrameReader:
         while batch := list(islice(frames, _LINES_A_BATCH)):
             trades = self._trades(batch)
             if self._feed.consecutive_ids:
-                fresh = self._sequencer.admit(trades)
-                self.counters["duplicate"] += len(trades) - len(fresh)
-                self.counters["missed_trades"] += sum(n for _, n in self._sequencer.abandon_holes())
-                trades = fresh
+                trades = self._in_sequence(trades)
             if trades:
                 yield trades
+
+    def _in_sequence(self, trades: list[Trade]) -> list[Trade]:
+        """Without repeats, and with each loss marked on the trade that follows it."""
+        fresh = self._sequencer.admit(trades)
+        self.counters["duplicate"] += len(trades) - len(fresh)
+        if marked := self._sequencer.after_holes():
+            fresh = [
+                t._replace(kind=AFTER_LOSS) if (t.symbol, t.id) in marked else t for t in fresh
+            ]
+        self.counters["missed_trades"] += sum(n for _, n in self._sequencer.abandon_holes())
+        return fresh
 
     def _trades(self, batch: list[bytes | str]) -> list[Trade]:
         trades: list[Trade] = []

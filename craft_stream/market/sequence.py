@@ -79,6 +79,15 @@ class Sequencer:
                 holes.append(Hole(symbol, run.last, run.time, max(times)))
         return holes
 
+    def after_holes(self) -> set[tuple[str, int]]:
+        """The symbol and id of each trade whose predecessor is missing."""
+        return {
+            (symbol, number)
+            for symbol, run in self._runs.items()
+            for number in run.ahead
+            if number - 1 not in run.ahead
+        }
+
     def abandon_holes(self) -> list[tuple[int, int]]:
         """Stop waiting. For each run of missing trades: the time it ends by, and its length."""
         losses = []

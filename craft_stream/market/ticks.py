@@ -14,6 +14,8 @@ from craft_stream.arrays import Floats, Ints
 NO_ID = -1
 UNKNOWN_SYMBOL = -1
 
+AFTER_LOSS = -1
+"""A regular trade, but some of its symbol's trades just before it are missing."""
 REGULAR = 0
 VOLUME_ONLY = 1
 """A trade whose price says nothing of the market now, such as one at an average price."""

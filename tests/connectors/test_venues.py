@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+from craft_stream.files.history import read_history
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.candles import bars_from_candles
 from craft_stream.market.feed import Candle, load_feed
@@ -14,6 +15,7 @@ from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import NO_ID, Ticks, Trade
 from craft_stream.market.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND, format_time
 from craft_stream.market.watermark import NEVER
+from tests.support.venues import Binance, at, mock
 
 
 def lines(shared, name):
@@ -69,6 +71,16 @@ def test_a_capture_gives_its_trades_once_even_when_sent_twice(shared, name, capt
     assert len(trades) == count
     assert (trades[0].symbol, format_time(trades[0].time), trades[0].price) == first
     assert counters == {"bad_frame": 0, "duplicate": count, "missed_trades": 0}
+
+
+def test_an_outage_in_a_file_of_frames_is_a_gap_and_makes_no_flat_bars(shared, tmp_path):
+    venue = mock(Binance, shared, 12)
+    kept = [trade for trade in venue.tape if not at(3.5) < trade.time < at(8.2)]
+    (path := tmp_path / "frames.jsonl").write_text("\n".join(map(json.dumps, venue.frames(kept))))
+    history = read_history(path, bar="1m")
+    assert [bar.time for bar in history] == [at(m) for m in (1, 2, 3, 4, 9, 10, 11, 12)]
+    assert [bar.time for bar in history if bar.after_gap] == [at(9)]
+    assert history.counters["missed_trades"] == len(venue.tape) - len(kept)
 
 
 def test_fault_6_a_frame_of_several_trades_loses_none_even_to_a_bad_neighbour(shared):

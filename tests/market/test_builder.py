@@ -5,7 +5,7 @@ import pytest
 from craft_stream.errors import InputError
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.settings import BarSettings
-from craft_stream.market.ticks import CANCEL, CORRECT, VOLUME_ONLY, Ticks
+from craft_stream.market.ticks import AFTER_LOSS, CANCEL, CORRECT, VOLUME_ONLY, Ticks
 from craft_stream.market.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 
 START = 20_000 * DAY
@@ -70,6 +70,26 @@ def test_bad_ticks_are_counted_by_cause():
     )
     bars, counters = build(ticks)
     assert counters == {"invalid_price": 4, "unknown_symbol": 2} and bars[0].volume == 1
+
+
+def test_the_largest_float_is_neither_a_price_nor_a_size():
+    unset = np.finfo(float).max
+    bars, counters = build(ticks_of([1, 2, 3], [unset, 1e-99, 10], size=[1, 1, unset]))
+    assert (closes(bars), bars[0].volume, counters) == ([10], 0, {"invalid_price": 2})
+
+
+@pytest.mark.parametrize("step", [1, 1000])
+def test_a_loss_across_the_end_of_a_bar_is_a_gap_and_one_inside_a_bar_is_not(step):
+    seconds = np.array([*range(0, 400, 5), *range(700, 900, 5), *range(1900, 2500, 5)])
+    ticks = ticks_of(seconds, 100, kind=AFTER_LOSS * np.isin(seconds, [250, 700, 1900]))
+    builder, bars = BarBuilder(1, 5 * MINUTE, BarSettings()), []
+    for start in range(0, len(ticks), step):
+        bars += builder.add(ticks[start : start + step])
+        state, builder = builder.state(), BarBuilder(1, 5 * MINUTE, BarSettings())
+        builder.restore(state)
+    bars += builder.finish()
+    assert ends(bars) == [300, 600, 900, 2100, 2400, 2700]
+    assert ends([bar for bar in bars if bar.after_gap]) == [900, 2100]
 
 
 def test_only_an_id_makes_a_duplicate_and_it_orders_equal_stamps():
