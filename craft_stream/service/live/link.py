@@ -9,7 +9,13 @@ from typing import Any
 
 import orjson
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import ConnectionClosed, InvalidStatus, InvalidURI, WebSocketException
+from websockets.exceptions import (
+    ConnectionClosed,
+    InvalidProxy,
+    InvalidStatus,
+    InvalidURI,
+    WebSocketException,
+)
 
 from craft_stream.errors import InputError
 from craft_stream.market.feed import (
@@ -36,6 +42,7 @@ _HEARTBEATS_ALONE = 20
 # Binance allows five frames a second from a client, pings and pongs included.
 _SEND_INTERVAL = 0.5
 _PING_INTERVAL = 0.5
+_BAD_PROXY = "a proxy variable, such as https_proxy, is not of the form http://host:port"
 
 log = logging.getLogger(__name__)
 
@@ -115,8 +122,10 @@ class Link:
             except InvalidStatus as refusal:
                 cause = self._refused(refusal.response.status_code)
                 asked = network.retry_after(refusal.response.headers.get("Retry-After"))
-            except InvalidURI as error:
-                self._fail(self._inboxes, InputError(f"--feed-url: {error.msg}"))
+            except (InvalidURI, InvalidProxy) as error:
+                # The error's own text holds the URL, password and all.
+                cause = f"--feed-url: {error.msg}" if isinstance(error, InvalidURI) else _BAD_PROXY
+                self._fail(self._inboxes, InputError(cause))
                 return
             except ConnectionClosed as error:
                 cause = f"the venue closed the connection ({error.rcvd or 'without a word'})"

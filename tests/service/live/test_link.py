@@ -185,6 +185,16 @@ async def test_a_bad_key_stops_at_once_and_is_not_shown(shared, valkey, monkeypa
     assert venue.connections == 1 and "hunter2" not in str(failure.value) + caplog.text
 
 
+@in_loop
+async def test_a_malformed_proxy_stops_without_showing_its_password(shared, valkey, monkeypatch):
+    monkeypatch.setattr(network, "is_loopback", lambda url: False)
+    monkeypatch.setenv("ws_proxy", "http://user:hunter2@127.0.0.1:0/path")
+    async with mock(Binance, shared) as venue, running(valkey, venue_plans(venue)) as run:
+        with pytest.raises(InputError, match="proxy variable") as failure:
+            await asyncio.wait_for(run.task, 60)
+    assert "hunter2" not in str(failure.value)
+
+
 @pytest.mark.parametrize("status", [429, 418])
 @in_loop
 async def test_a_rate_limit_is_waited_out(status, shared, valkey):
