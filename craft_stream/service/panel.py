@@ -31,6 +31,8 @@ _QUIET_AFTER_SECONDS = 0.02
 """Snapshots wait this long, to leave the loop to subscribers just after a bar."""
 _UNHURRIED_SNAPSHOT_BARS = 100
 _UNHURRIED_SECONDS = 2.0
+_LEISURELY_SECONDS = 100.0
+"""After this long a tenth of the bars will do, so that slow panels are quick to take over."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class Panel:
         self._report = report
         self._refits = refits
         self._source_state: tuple[PanelState, str] = ("live", "")
+        self._has_been_live = self._is_catching_up = False
         self._unpublished: deque[tuple[Forecast | None, float]] = deque()
         self._snapshot_bars = ledger.snapshots[-1].bars if ledger.snapshots else 0
         self._snapshot_time = time.monotonic()
@@ -147,6 +150,8 @@ class Panel:
         forecast = self._engine.step(bar)
         payload = self.spec.encode(forecast, backfill) if forecast else None
         self.ledger.add(bar, payload, cursor)
+        self._has_been_live |= not backfill
+        self._is_catching_up = not self._has_been_live
         if self._unpublished:
             self._refits.release()
         self._unpublished.append((forecast, started))
@@ -195,7 +200,7 @@ class Panel:
     def _update_report(self) -> None:
         state, detail = self._source_state
         waiting = self._engine.bars_until_forecast
-        if state == "live" and (waiting or not self._engine.seq):
+        if state == "live" and (waiting or not self._engine.seq or self._is_catching_up):
             state = "warming_up"
         self._report.state, self._report.detail = state, detail
         self._report.bars_until_forecast = waiting
@@ -203,10 +208,12 @@ class Panel:
     def _plan_snapshot(self) -> None:
         """One is taken in a quiet moment if there is one, and at the latest when it is overdue."""
         bars = self.ledger.position.bars - self._snapshot_bars
-        is_unhurried = time.monotonic() - self._snapshot_time > _UNHURRIED_SECONDS
+        seconds, wanted = time.monotonic() - self._snapshot_time, self._quiet_snapshot_bars
+        if seconds > _LEISURELY_SECONDS:
+            wanted //= 10
         if bars >= journal.SNAPSHOT_EVERY:
             self._snapshot()
-        elif is_unhurried and bars >= self._quiet_snapshot_bars and not self._snapshot_timer:
+        elif seconds > _UNHURRIED_SECONDS and bars >= wanted and not self._snapshot_timer:
             loop = asyncio.get_running_loop()
             self._snapshot_timer = loop.call_later(_QUIET_AFTER_SECONDS, self._snapshot_if_quiet)
 

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from craft_stream.model.settings import ModelSettings
 
 SNAPSHOT_EVERY = 250
 """The most bars between snapshots, which bounds the work of a recovery."""
+REACH = 100
 
 _HEADER = struct.Struct("<qB")
 _ARRAYS = ("close", "volume", "high", "low", "variance")
@@ -32,8 +34,17 @@ class SnapshotId(NamedTuple):
         return cls(int(bars), int(seq))
 
 
+def snapshots_to_keep(stored: Sequence[SnapshotId], new: SnapshotId) -> list[SnapshotId]:
+    """At most three: the new one, and enough to reproduce the last ``REACH`` bars' forecasts."""
+    older = [one for one in stored if one != new]
+    if len(older) > 1 and older[-1].bars - older[-2].bars < REACH:
+        older.pop()
+    far_enough = sum(new.bars - one.bars >= REACH for one in older)
+    return [*older[max(far_enough - 1, 0) :], new]
+
+
 def journal_length(settings: ModelSettings) -> int:
-    """Enough bars to warm up and fill a whole library, and to reach the older snapshot."""
+    """Enough bars to warm up and fill a whole library, and to reach the oldest snapshot."""
     library = settings.history + 2 * settings.window
     return max(library + settings.warmup, 4 * SNAPSHOT_EVERY)
 

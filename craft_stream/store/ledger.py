@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from itertools import islice
 
 from craft_stream.market.bars import Bar
-from craft_stream.store.journal import SnapshotId, encode_bar, journal_length
+from craft_stream.store.journal import SnapshotId, encode_bar, journal_length, snapshots_to_keep
 from craft_stream.store.keys import PanelKeys
 from craft_stream.store.lease import Command
 from craft_stream.store.meta import FORMAT_VERSION, Meta, Position
 from craft_stream.store.recovery import Recovered, Stored
 
-_SNAPSHOTS_KEPT = 2
 _FIELDS_A_COMMAND = 1000  # Lua unpacks at most 8,000 values
 _RESEND_SECONDS = 5.0
 """Confirmed forecasts are held this long, to outlast what an AOF synced each second can lose."""
@@ -105,12 +104,13 @@ class Ledger:
         return SnapshotId(self.position.bars, self.position.seq), self.engine.snapshot()
 
     def snapshot_commands(self, which: SnapshotId, data: bytes) -> list[Command]:
-        outdated = [one for one in self.snapshots[: 1 - _SNAPSHOTS_KEPT] if one != which]
+        kept = snapshots_to_keep(self.snapshots, which)
+        outdated = [one for one in self.snapshots if one not in kept]
         drops = [("HDEL", self._keys.snapshots, str(one)) for one in outdated]
         return [*drops, ("HSET", self._keys.snapshots, str(which), data)]
 
     def confirm_snapshot(self, which: SnapshotId) -> None:
-        self.snapshots = [*self.snapshots, which][-_SNAPSHOTS_KEPT:]
+        self.snapshots = snapshots_to_keep(self.snapshots, which)
 
     def adopt_commands(self, fence: int, new_model: bool) -> list[Command]:
         """Sign the panel as ours. With ``new_model``, what was derived from the bars is too."""

@@ -103,11 +103,24 @@ def test_a_refit_with_no_lag_does_not_wait_for_its_own_bar(valkey):
     assert valkey.client.hget(KEYS.meta, "bars") == b"80"
 
 
+def test_a_panel_is_not_live_on_backfill_alone_nor_warming_up_again_after(valkey):
+    async def drive(panel):
+        for number, bar in enumerate(bars(48), 1):
+            await panel.process(bar, backfill=number != 46)
+            await panel.committer.flush()
+            states.append(decode_report(valkey.client.get(KEYS.status)).state)
+
+    states = []
+    drive_panel(valkey.url, drive)
+    assert valkey.client.xlen(KEYS.forecasts) > 3
+    assert states == 45 * ["warming_up"] + 3 * ["live"]
+
+
 def test_a_slow_source_gets_its_snapshots_between_bars(valkey, monkeypatch):
     async def drive(panel):
-        await feed(panel, 30)
+        await feed(panel, 12)
         await until(lambda: valkey.client.exists(KEYS.snapshots))
 
     monkeypatch.setattr(panel_module, "_UNHURRIED_SECONDS", 0)
-    monkeypatch.setattr(panel_module, "_UNHURRIED_SNAPSHOT_BARS", 1)
+    monkeypatch.setattr(panel_module, "_LEISURELY_SECONDS", 0)
     drive_panel(valkey.url, drive)

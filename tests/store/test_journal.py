@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 from craft_stream.market.bars import Bar
-from craft_stream.store.journal import decode_bar, encode_bar
+from craft_stream.store.journal import (
+    REACH,
+    SNAPSHOT_EVERY,
+    SnapshotId,
+    decode_bar,
+    encode_bar,
+    snapshots_to_keep,
+)
 
 ARRAYS = ("close", "volume", "high", "low", "variance")
 
@@ -27,3 +34,12 @@ def test_any_changed_or_missing_byte_is_noticed():
         for spoilt in (data[:at], data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]):
             with pytest.raises(ValueError, match="checksum"):
                 decode_bar(spoilt)
+
+
+@pytest.mark.parametrize("steps", [[10], [12], [100], [250], [10, 11, 250, 99, 1, 0, 124]])
+def test_a_few_snapshots_reach_back_far_enough_however_often_they_are_taken(steps):
+    kept = [SnapshotId(0, 0)]
+    for bars in np.cumsum(steps * 40).tolist():
+        kept = snapshots_to_keep(kept, SnapshotId(bars, bars))
+        assert len(kept) <= (2 if min(steps) >= REACH else 3) and kept[-1].bars == bars
+        assert min(bars, REACH) <= bars - kept[0].bars <= REACH + 2 * SNAPSHOT_EVERY
