@@ -8,17 +8,17 @@ import numpy as np
 from craft_stream.market.bars import Bar
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.feed import Candle, Feed
-from craft_stream.market.hours import TradingHours, bar_ends
+from craft_stream.market.hours import bar_ends
 from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import Ticks
 from craft_stream.market.times import DAY, MINUTE
 from craft_stream.market.watermark import NEVER
 
 
-def candle_size(feed: Feed, bar_size: int, hours: TradingHours | None) -> int | None:
+def candle_size(feed: Feed, bar_size: int, has_hours: bool) -> int | None:
     """The venue's longest candle that never straddles two bars, or an open or a close."""
     sizes = [size for size in feed.candle_sizes if bar_size % size == 0 and DAY % size == 0]
-    if hours and not (feed.has_sessions and DAY in sizes):
+    if has_hours and not (feed.has_sessions and DAY in sizes):
         sizes = [size for size in sizes if 30 * MINUTE % size == 0]
     return max(sizes, default=None)
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
-from craft_stream.market.candles import bars_from_candles, candle_size
-from craft_stream.market.hours import TradingHours, bar_ends
+from craft_stream.market.candles import bars_from_candles
+from craft_stream.market.hours import bar_ends
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import DAY
 from craft_stream.market.watermark import NEVER
@@ -25,19 +25,16 @@ log = logging.getLogger(__name__)
 
 
 class Backfill:
-    def __init__(self, plan: PanelPlan, venue: Venue, hours: TradingHours | None) -> None:
+    def __init__(self, plan: PanelPlan, venue: Venue) -> None:
         self._plan = plan
         self._venue = venue
-        self._has_sessions = bool(hours) or plan.feed.has_sessions
-        self.candle_size = (
-            candle_size(plan.feed, plan.bar_size, hours) if plan.feed.rest_url else None
-        )
+        self._has_sessions = bool(plan.options.read.calendar) or plan.feed.has_sessions
 
     async def bars(self, after: int, until: int) -> tuple[list[Bar], bool] | None:
         """The newest bars that end in (after, until], enough to fill the library, and whether
         they reach back to ``after``. None if candles cannot be had.
         """
-        plan, size = self._plan, self.candle_size
+        plan, size = self._plan, self._plan.candle_size
         if size is None:
             return None
         span = plan.library_bars * plan.bar_size

@@ -34,7 +34,7 @@ class Continuity:
         self._clock = venue.clock
         self._outlet = outlet
         self._builder = outlet.builder
-        self._backfill = Backfill(plan, venue, outlet.builder.hours)
+        self._backfill = Backfill(plan, venue)
         self._sequencer = Sequencer(outlet.place.get("last_trades"))
         self.heard: int = max(outlet.place.get("heard", NEVER), outlet.builder.closed_until)
         """Nothing is missing before this time, other than what has been flagged."""
@@ -76,7 +76,7 @@ class Continuity:
         before = self.heard = max(self.heard, self._builder.closed_until)
         if self._was_shut(since):
             return []
-        is_short = since - before <= _LONGEST_REFILL or self._backfill.candle_size is None
+        is_short = since - before <= _LONGEST_REFILL or self._plan.candle_size is None
         if before != NEVER and is_short and (missed := await self.fetch_missed(end)) is not None:
             return missed
         lag = self._plan.feed.candle_lag
@@ -96,6 +96,9 @@ class Continuity:
 
     async def fetch_missed(self, end: int) -> list[Trade] | None:
         start = max(self.heard - OVERLAP, self._builder.closed_until)
+        if not self._plan.feed.consecutive_ids:
+            # Only the builder drops this feed's repeats.
+            start = max(start, min(self.heard + 1, self._builder.folded_until))
         last_ids = {symbol: last[0] for symbol, last in self._sequencer.last_trades().items()}
         wanted = {s: (last_ids.get(s, NO_ID), start) for s in self._plan.venue_symbols}
         trades = await self._backfill.trades(wanted, end)
@@ -136,7 +139,7 @@ class Continuity:
         after = self._builder.closed_until
         if after != NEVER and self._builder.end_of(after) > until:
             return
-        if self._backfill.candle_size and until - after > _LONGEST_REFILL:
+        if self._plan.candle_size and until - after > _LONGEST_REFILL:
             await self._outlet.set_state("warming_up", "fetching the venue's candles")
         if (fetched := await self._backfill.bars(after, until)) is None:
             return
@@ -144,7 +147,9 @@ class Continuity:
         if bars:
             if not follows:
                 self._outlet.mark_gap()
-            await self._outlet.publish_past(bars)
+            now = self._clock.now()
+            is_final = bars[-1].time + self._plan.feed.candle_lag <= now
+            await self._outlet.publish_past(bars, now if is_final else None)
             self._sequencer, self.heard = Sequencer(), bars[-1].time
         if self._plan.feed.omits_quiet_candles and (bars or follows):
             self.heard = max(self.heard, self._start_of_bar(min(until, self._clock.now())))

@@ -10,6 +10,7 @@ from craft_stream.market.hours import TradingHours
 from craft_stream.market.ticks import Trade
 
 MAX_TRADES = 250_000
+CONNECTING = "connecting"
 
 
 @dataclass(slots=True)
@@ -39,7 +40,7 @@ class Inbox:
         self.hours = hours
         self.timeout = timeout
         self.counters = counters
-        self.down: str | None = "connecting"
+        self.down: str | None = CONNECTING
         """Why nothing can arrive; None while subscribed."""
         self._error: BaseException | None = None
         self._deliveries: deque[Delivery] = deque()

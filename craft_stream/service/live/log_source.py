@@ -68,4 +68,5 @@ class LogSource:
         self._position = page.position
         now = page.now or time.time_ns()
         await outlet.publish(bars, now, {"position": page.position})
-        await outlet.report(now, self._heard, None)
+        # Entries that wait to be read are no silence.
+        await outlet.report(now, self._heard if page.idle else NEVER, None)

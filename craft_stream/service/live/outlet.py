@@ -19,6 +19,7 @@ from craft_stream.market.recording import Recorder
 from craft_stream.market.ticks import Ticks, Trade
 from craft_stream.market.times import DAY, MINUTE, SECOND, format_duration, format_time
 from craft_stream.market.watermark import FAR_FUTURE, NEVER
+from craft_stream.service.live.inbox import CONNECTING
 from craft_stream.service.live.plan import PanelPlan
 from craft_stream.service.sink import BarSink, PanelState
 
@@ -87,14 +88,17 @@ class Outlet:
         for bar in bars:
             if bar is bars[-1] and place is not None:
                 self._cursor = self._encode(orjson.Fragment(self.builder.state()), place)
-            is_old = now is not None and self.builder.end_of(bar.time) + self._grace <= now
-            await self._process(bar, backfill=is_old)
+            await self._process(bar, backfill=now is not None and self._is_superseded(bar, now))
 
-    async def publish_past(self, bars: Sequence[Bar]) -> None:
-        """Bars from candles or a file. The builder carries on from the last."""
+    async def publish_past(self, bars: Sequence[Bar], now: int | None = None) -> None:
+        """Bars from candles or a file. The builder carries on from the last.
+
+        That one is no backfill if the venue's time, ``now``, shows it to be the newest there is.
+        """
         for bar in bars:
             self._cursor = self._encode(None, {})
-            await self._process(bar, backfill=True)
+            is_newest = bar is bars[-1] and now is not None and not self._is_superseded(bar, now)
+            await self._process(bar, backfill=not is_newest)
         if bars:
             self.builder.follow(bars[-1])
 
@@ -109,6 +113,8 @@ class Outlet:
         silence = now - heard if heard != NEVER else 0
         if hours and (opens := hours.next_open(now)) > now:
             await self.set_state("market_shut", f"{hours.name} opens at {format_time(opens)}")
+        elif down == CONNECTING and self._sink.bars_until_forecast:
+            await self.set_state("warming_up", down)
         elif down is not None:
             await self.set_state("feed_down", down)
         elif silence > max(self._plan.options.feed.feed_timeout, 2 * self._plan.bar_size):
@@ -118,9 +124,8 @@ class Outlet:
         else:
             await self.set_state("live", "; ".join(filter(None, [self._wait(), remark])))
 
-    @property
-    def _grace(self) -> int:
-        return self._plan.options.read.grace
+    def _is_superseded(self, bar: Bar, now: int) -> bool:
+        return self.builder.end_of(bar.time) + self._plan.options.read.grace <= now
 
     def _wait(self) -> str:
         """How long the warm-up has to go. Also logged, at each tenth of the way."""
@@ -143,7 +148,7 @@ class Outlet:
 
     async def set_state(self, state: PanelState, detail: str) -> None:
         if (state, detail) != self._status:
-            is_news = not self._status or state != self._status[0]
+            is_news = not self._status or state != self._status[0] or self._status[1] == CONNECTING
             is_waiting = state == "live" and self._sink.bars_until_forecast
             if is_news and state != "feed_down" and not is_waiting:
                 text = ": ".join(filter(None, [state.replace("_", " "), detail]))
@@ -198,8 +203,8 @@ class Outlet:
         bars = deque(history.bars(), self._plan.library_bars + 1)
         for warning in history.warnings:
             log.warning("%s: %s", self._plan.spec.name, warning)
-        # Ticks stop somewhere inside their last bar, and a download may end in an open candle.
-        if bars and history.from_ticks:
+        # Ticks stop somewhere inside their last bar. So may a download; candles then replace it.
+        if bars and (history.from_ticks or self._plan.candle_size):
             bars.pop()
         now = time.time_ns()
         return [bar for bar in bars if self.builder.closed_until < bar.time <= now]

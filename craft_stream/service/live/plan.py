@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from craft_stream.errors import InputError
 from craft_stream.files.settings import ReadSettings
 from craft_stream.market.builder import BarBuilder
+from craft_stream.market.candles import candle_size
 from craft_stream.market.feed import Feed, LogFeed, load_feed
 from craft_stream.model.settings import ModelSettings
 from craft_stream.service.live.settings import FeedSettings
@@ -49,6 +50,12 @@ class PanelPlan:
         """The bars it takes to fill the library of analogs."""
         model = self.options.model
         return max(model.history + 2 * model.window, model.warmup)
+
+    @property
+    def candle_size(self) -> int | None:
+        """The interval of the venue's candles that bars are made from, if it has any."""
+        has_hours = bool(self.options.read.calendar)
+        return candle_size(self.feed, self.bar_size, has_hours) if self.feed.rest_url else None
 
     def new_builder(self) -> BarBuilder:
         options = self.options

@@ -6,7 +6,7 @@ from craft_stream.market.ticks import Trade
 from craft_stream.market.times import SECOND
 from craft_stream.market.watermark import MAX_LEAD, NEVER
 from craft_stream.service.live.continuity import OVERLAP, Continuity, by_time
-from craft_stream.service.live.inbox import Delivery, Inbox
+from craft_stream.service.live.inbox import CONNECTING, Delivery, Inbox
 from craft_stream.service.live.outlet import Outlet
 from craft_stream.service.live.plan import PanelPlan
 from craft_stream.service.live.venue import Venue
@@ -40,7 +40,7 @@ class VenueSource:
                     await self._receive(delivery)
                 elif inbox.down is None:
                     await self._when_quiet()
-                down = inbox.down or (None if self._broken_at is None else "connecting")
+                down = inbox.down or (None if self._broken_at is None else CONNECTING)
                 # Trades that piled up during a catch-up are no silence.
                 heard = self._last_trade if inbox.is_empty else NEVER
                 await self._outlet.report(clock.now(), heard, down, clock.complaint())

@@ -1,15 +1,23 @@
 """Warm-up, the join to the stream, and mending what an outage or a restart missed."""
 
+import json
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
-from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND
+from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, format_time
+from craft_stream.service.live.continuity import Continuity
+from craft_stream.service.live.outlet import Outlet
+from craft_stream.service.live.venue import Venue
+from craft_stream.service.panel import Panel
 from tests.support.live import (
     LIBRARY_BARS,
     assert_true_to_tape,
     assert_unbroken,
     following,
     in_loop,
+    venue_plans,
 )
 from tests.support.venues import (
     START,
@@ -52,6 +60,38 @@ async def test_fault_9_history_joins_the_stream_with_no_hole_or_partial_bar(kind
     sources = [forecast["freshness"]["source"] for forecast in forecasts]
     assert set(sources[:-3]) == {"backfill"} and sources[-2:] == ["live", "live"]
     assert forecasts[-1]["last"] == bars[-1].close.tolist()
+
+
+@in_loop
+async def test_a_new_panel_warms_up_then_is_live_at_once_on_the_newest_candle(
+    shared, valkey, monkeypatch
+):
+    states, report = [], Panel.report
+    monkeypatch.setattr(
+        Panel, "report", lambda p, *news: states.append(news[0]) or report(p, *news)
+    )
+    async with mock(Binance, shared, now=60.1) as venue, following(valkey, venue) as run:
+        await venue.play(at(60.3))
+        await run.state("live")
+        await run.until(lambda: "live" in states)
+        *earlier, newest = await run.forecasts()
+        assert set(states[: states.index("live")]) == {"warming_up"}
+    assert (newest["time"], newest["freshness"]["source"]) == (format_time(at(60)), "live")
+    assert {forecast["freshness"]["source"] for forecast in earlier} == {"backfill"}
+
+
+@in_loop
+async def test_a_refill_after_a_long_silence_counts_no_trade_twice(shared):
+    async with mock(Alpaca, shared, 2, 2, every=SECOND) as venue:
+        [plan] = venue_plans(venue, bar="5m")
+        link, outlet = Venue("alpaca", plan.feed), Outlet(plan, Mock(cursor=None, last_time=None))
+        continuity = Continuity(plan, link, outlet)
+        frames = map(json.dumps, venue.frames(venue.tape))
+        continuity.add([trade for frame in frames for trade in plan.feed.parse(frame)], at(2))
+        outlet.builder.advance(at(4.5))
+        continuity.add(await continuity.fetch_missed(at(4.6)), at(4.6))
+        await link.close()
+    assert_true_to_tape(outlet.builder.finish(), venue.tape, venue.pair, 5 * MINUTE)
 
 
 @every_venue
@@ -237,6 +277,7 @@ async def test_warm_up_from_a_file_then_from_candles(shared, valkey, tmp_path):
     async with mock(Binance, shared) as venue:
         closes = [{c[0]: c[4] for c in venue.candles(symbol, MINUTE)} for symbol in venue.pair]
         rows = [f"{at(m + 1) // SECOND},{closes[0][at(m)]},{closes[1][at(m)]}" for m in range(45)]
+        rows.append(f"{at(46) // SECOND},100,100")  # downloaded before this candle had closed
         (tmp_path / "past.csv").write_text("\n".join(["time,BTCUSDT,ETHUSDT", *rows]))
         async with following(valkey, venue, history_file=[tmp_path / "past.csv"]) as run:
             await venue.play(at(61.5))
