@@ -9,9 +9,11 @@ import sys
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from typer.testing import CliRunner
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 
+from craft_stream.cli.main import app
 from craft_stream.market.times import MILLISECOND, format_time
 from tests.support.live import SMALL_MODEL, assert_true_to_tape, in_loop, plans, running
 from tests.support.venues import Binance, at, make_tape, mock
@@ -53,8 +55,7 @@ async def forecasts_until(socket, time):
     return forecasts
 
 
-@in_loop
-async def test_a_run_serves_survives_a_restart_and_its_recording_replays_alike(shared, tmp_path):
+async def forecasts_across_a_kill(shared, tmp_path):
     async with mock(Binance, shared) as venue:
         urls = "".join(f'{key} = "{url}"\n' for key, url in venue.urls.items())
         panel = '[panels.majors]\nsymbols = ["BTC/USDT", "ETH/USDT"]\nbar = "1m"\n'
@@ -74,21 +75,20 @@ async def test_a_run_serves_survives_a_restart_and_its_recording_replays_alike(s
             venue.drop()
             venue.skip(at(minute + 3))
     assert process.returncode == 0 and "Traceback" not in errors
+    return live
+
+
+def test_a_run_serves_survives_a_restart_and_its_recording_replays_alike(
+    shared, tmp_path, monkeypatch
+):
+    live = asyncio.run(forecasts_across_a_kill(shared, tmp_path))
     assert [forecast["seq"] for forecast in live] == list(range(1, len(live) + 1))
 
     (tmp_path / "model.toml").write_text(MODEL)
-    arguments = (
-        "majors.jsonl",
-        "--config",
-        "model.toml",
-        "--panel",
-        "majors",
-        "--out",
-        "out.jsonl",
-    )
-    async with command(tmp_path, "replay", *arguments) as process:
-        errors = (await process.communicate())[1].decode()
-    assert process.returncode == 0, errors
+    monkeypatch.chdir(tmp_path)
+    replay = "replay majors.jsonl --config model.toml --panel majors --out out.jsonl"
+    result = CliRunner().invoke(app, replay, catch_exceptions=False)
+    assert result.exit_code == 0, result.stderr
     replayed = [json.loads(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
     for again, first in zip(replayed, live, strict=True):
         assert again | {"freshness": None} == first | {"freshness": None}
