@@ -12,7 +12,7 @@ from craft_stream.files import shapes
 from craft_stream.files.cells import Kind
 from craft_stream.files.header import PRICE_ROLES, Header, find_header, name_columns
 from craft_stream.files.sample import Sample
-from craft_stream.files.series import Series, are_tickers, find_series, is_bookkeeping
+from craft_stream.files.series import Series, are_tickers, find_series, is_bookkeeping, not_prices
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.tables import Request, Want, quoted
 from craft_stream.files.timing import Timing, find_timing
@@ -211,13 +211,20 @@ def _read_unknown_names(
 
 def _read_wide(sample: Sample, layout: Layout, numeric: list[int], rest: list[int]) -> None:
     names, seen = layout.names, set()
+    others = not_prices(sample, names, numeric)
+    volumes = {price: column for column, price in others.items() if price is not None}
+    numeric = [column for column in numeric if column not in others]
     for column in numeric:
         symbol = names[column]
         if (is_unnamed(symbol) and len(numeric) > 1) or symbol.casefold() in seen:
             cause = f"repeats the name {quoted(symbol)}" if symbol else "has numbers but no name"
             raise InputError(f"{sample.table.name}: column {column + 1} {cause}; see --columns")
         seen.add(symbol.casefold())
-        layout.series[None if is_unnamed(symbol) else symbol] = {"close": column}
+        series = layout.series[None if is_unnamed(symbol) else symbol] = {"close": column}
+        if column in volumes:
+            series["volume"] = volumes[column]
+    if unused := [quoted(names[column]) for column in others if column not in volumes.values()]:
+        layout.warnings.append(f"left out columns that are not prices: {', '.join(unused[:8])}")
     if texts := [quoted(names[at]) for at in rest if sample.kind(at) is Kind.TEXT]:
         layout.warnings.append(f"left out columns that are not numbers: {', '.join(texts[:8])}")
 

@@ -76,11 +76,17 @@ def _conflict(one: Records, other: Records, parts: Sequence[Part], names: list[s
     unzoned = part.first_offset == NAIVE and not part.zone and part.layout.timed and not part.dated
     if unzoned and (may_be_clock_change(time) or may_be_clock_change(time - HOUR)):
         hint = ". If this local hour was repeated when the clocks went back, give --timezone"
+    elif first is part and part.layout.symbol is None and _has_spare_columns(part):
+        hint = ". If a column holds the symbols, name it with --columns"
     return (
         f"{part.table.place(int(other['line']))}: conflicting duplicate: "
         f"{names[int(one['symbol'])]} is {other['close']} here but {one['close']} at the same "
         f"time in {earlier}; keep one with --duplicates first or --duplicates last{hint}"
     )
+
+
+def _has_spare_columns(part: Part) -> bool:
+    return len(part.layout.names) > len(part.layout.request().columns)
 
 
 def dense_chunks(records: Records, places: Ints, measures: list[str]) -> Iterator[Records]:

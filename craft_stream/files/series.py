@@ -8,18 +8,22 @@ from craft_stream.errors import InputError
 from craft_stream.files.header import PRICE_ROLES
 from craft_stream.files.sample import Sample
 from craft_stream.files.tables import quoted
-from craft_stream.files.vocabulary import is_unnamed, meaning, role_of
+from craft_stream.files.vocabulary import is_unnamed, meaning, role_of, split_name
 
 Series = dict[str, int]
 """One symbol's columns, by role."""
 
+_COUNTERS = {"id", "year", "quarter", "weekday", "dayofweek", "hour", "minute"}
+
 
 def is_bookkeeping(sample: Sample, name: str, column: int) -> bool:
-    """Row numbers and spare times. DT, TS and BAR are also tickers, but prices have fractions."""
-    if not is_unnamed(name) and role_of(name) not in ("step", "time", "end"):
+    """Row numbers and spare times. DT, TS and Index also name prices, but those have fractions."""
+    if is_unnamed(name) or role_of(name) == "step":
+        return sample.is_whole(column)
+    if role_of(name) not in ("time", "end"):
         return False
     is_ticker = name.isupper() and len(name) <= 3 and not sample.numbers(column)[0] > 1e8
-    return not (is_ticker or is_unnamed(name)) or sample.is_whole(column)
+    return not is_ticker or sample.is_whole(column)
 
 
 def are_tickers(names: list[str], columns: list[int]) -> bool:
@@ -28,6 +32,27 @@ def are_tickers(names: list[str], columns: list[int]) -> bool:
     prices = [name for name in known if role_of(name) in PRICE_ROLES]
     least_others = len(known) * (1 if all(map(str.isupper, prices)) else 3)
     return all(len(name) <= 4 for name in prices) and len(columns) - len(known) >= least_others
+
+
+def not_prices(sample: Sample, names: list[str], columns: list[int]) -> dict[int, int | None]:
+    """A wide table's volumes, ids and parts of dates, each with the price it is the volume of."""
+    by_name = {names[column].casefold(): column for column in columns}
+    found: dict[int, int | None] = {}
+    for column in columns:
+        name = names[column]
+        symbol, field = split_name(name) or ("", "")
+        if name.casefold() in _COUNTERS and sample.is_whole(column):
+            found[column] = None
+        elif _says_volume(field) and symbol.casefold() in by_name:
+            found[column] = by_name[symbol.casefold()]
+        elif _says_volume(name):
+            found[column] = columns[0] if columns[1:] == [column] else None
+    return found if len(found) < len(columns) else {}
+
+
+def _says_volume(name: str) -> bool:
+    """Vol alone may be a ticker, or a volatility."""
+    return role_of(name) == "volume" and len(name) > 4
 
 
 def find_series(sample: Sample, names: list[str], columns: list[int]) -> Series:

@@ -172,6 +172,11 @@ def _stated_zone(timing: Timing, names: list[str]) -> tzinfo | None:
 def _step_timing(
     sample: Sample, names: list[str], columns: list[int], named: list[int]
 ) -> Timing | None:
+    if {"year", "month"} <= {names[at].casefold() for at in columns}:
+        raise InputError(
+            f"{sample.table.name}: the year and the month are in separate columns; join them into "
+            "one date, as in 2024-01-31"
+        )
     counting = [at for at in columns if role_of(names[at]) == "step"]
     counting += [at for at in columns[:1] if is_unnamed(names[at]) or names[at].lower() in "nit"]
     garbled = [

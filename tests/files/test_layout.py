@@ -18,12 +18,40 @@ def walks(names, seed=0, rows=60):
     "names",
     [
         *("PX SPY", "COIN SPY", "SPY TS DT DAY BAR", "BID MID A B C", "T V S", "NAV IDX ID"),
+        *("Fund Index", "Index", "SPX SPX_Vol Vol"),
         "O H L C V A B D E F G I J K LOW OPEN MAX",
     ],
 )
 def test_tickers_that_are_also_column_names_stay_symbols(tmp_path, names):
     walks(names.split()).to_csv(path := tmp_path / "x.csv")
     assert read_history(path).symbols == tuple(names.split())
+
+
+def test_volumes_in_a_wide_table_are_not_symbols():
+    for names, volumes in (("A,Volume", [7]), ("A,B,B Volume", [np.nan, 7])):
+        frame = walks(names.split(","))
+        frame.iloc[:, -1] = 7
+        history = read_history(frame)
+        assert (history.symbols, history.warnings) == (tuple(frame.columns[:-1]), [])
+        np.testing.assert_array_equal(next(iter(history)).volume, volumes)
+
+
+def test_ids_and_parts_of_dates_in_a_wide_table_are_left_out_with_a_warning():
+    frame = walks(["A", "B"]).assign(id=range(1, 61), Year=2024, Volume=7)
+    history = read_history(frame)
+    assert history.symbols == ("A", "B")
+    assert history.warnings[0].endswith("not prices: 'id', 'Year', 'Volume'")
+
+
+def test_a_date_in_three_columns_is_not_taken_for_steps(tmp_path):
+    path = write(tmp_path, "Year,Month,Day,A\n2024,1,31,1.5\n2024,2,1,1.6")
+    assert "join them into one date" in refusal(path)
+
+
+def test_a_conflict_points_to_an_unrecognised_symbol_column(tmp_path):
+    path = write(tmp_path, "Date,Fund,NAV,Units\n2024-01-02,X,1.5,9\n2024-01-02,Y,2.5,8")
+    assert "--columns" in refusal(path)
+    assert read_history(path, columns="time,symbol,close,_").symbols == ("X", "Y")
 
 
 def test_symbols_that_happen_to_keep_a_candles_order_stay_symbols():
