@@ -44,8 +44,10 @@ def backtest(
 
     from craft_stream.evaluation.backtest import backtest_history
     from craft_stream.files.history import open_history
+    from craft_stream.files.progress import reading_progress
 
-    history = open_history(files, reading, model.returns)
+    with reading_progress() as on_progress:
+        history = open_history(files, reading, model.returns, on_progress)
     result = backtest_history(history, model, origins, rivals, workers, progress=True)
     if as_json:
         sys.stdout.buffer.write(orjson.dumps(result.to_dict(), option=orjson.OPT_APPEND_NEWLINE))

@@ -42,8 +42,10 @@ def tune(
     from craft_stream.evaluation.tuning.tune import tune_history
     from craft_stream.evaluation.workers import open_workers
     from craft_stream.files.history import open_history
+    from craft_stream.files.progress import reading_progress
 
-    history = open_history(files, reading, model.returns)
+    with reading_progress() as on_progress:
+        history = open_history(files, reading, model.returns, on_progress)
     try:
         with show_stages(True) as stages, open_workers(workers) as executor:
             tuned = tune_history(history, model, origins, tuning, out, executor, stages)

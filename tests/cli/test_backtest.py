@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 
 import pytest
 from typer.testing import CliRunner
@@ -29,6 +30,15 @@ def test_json_is_alone_on_stdout():
     assert found["scored"]["origins"] == 10
     rows = [(row["model"], row["horizon"]) for row in found["summary"]]
     assert rows == [("craft", 2), ("bootstrap", 2)]
+
+
+def test_reading_shows_its_progress(monkeypatch):
+    shares = []
+    progress = "craft_stream.files.progress.reading_progress"
+    monkeypatch.setattr(progress, lambda: nullcontext(shares.append))
+    with pytest.raises(InputError, match="too little history"):
+        run(PANEL, *QUICK, "--last-bars", 5)
+    assert shares
 
 
 def test_a_bad_output_is_refused_before_any_work(tmp_path):
