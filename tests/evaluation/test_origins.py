@@ -40,7 +40,7 @@ def test_no_outcome_spans_a_gap_even_one_in_the_warm_up():
     closes = garch_closes(150, 2)
     closes[30:] *= 50
     closes[100:] *= 50
-    study = study_of(closes, gaps=(30, 100))
+    study = study_of(closes, gaps=(15, 30, 45, 100))
     assert study.plan.origins[0] > 59
     assert not set(study.plan.origins) & set(range(95, 105))
     assert study.notes == ["Left out 10 origins next to gaps in the input."]
