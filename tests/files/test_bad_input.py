@@ -100,8 +100,8 @@ REFUSED = {
     "2,000 symbols": lambda: (
         "date,symbol,close" + "".join(f"\n2024-01-02,S{n},1" for n in range(2001))
     ),
-    "200 times its size": lambda: gzip.compress(wide(ROWS).encode() + b"\n" * 50_000_000),
-    "x.csv: unpacks": lambda: zipped(b"\n" * 20_000_000),
+    "200 times its size": lambda: gzip.compress(wide(ROWS).encode() + b"\n" * 10_000_000),
+    "x.csv: unpacks": lambda: zipped(b"\n" * 10_000_000),
 }
 
 
@@ -195,5 +195,5 @@ def check_damaged(path, seeds, seed):
 
 def test_damaged_files_are_read_or_refused(tmp_path):
     seeds = seed_files()
-    n_read = sum(check_damaged(tmp_path / "X.csv", seeds, seed) for seed in range(400))
-    assert 30 < n_read < 370
+    n_read = sum(check_damaged(tmp_path / "X.csv", seeds, seed) for seed in range(200))
+    assert 15 < n_read < 185

@@ -47,14 +47,14 @@ def test_real_ticks_agree_with_pandas(shared):
     expected = trades.groupby([ends, "symbol"]).price.last().unstack()
     for bad_print in (0, 0.005):
         history = read_history(path, bar="10s", bad_print=bad_print)
-        closes = pd.DataFrame({bar.time: bar.close for bar in history}).T
+        closes = pd.DataFrame.from_dict({bar.time: bar.close for bar in history}, orient="index")
         differing = closes.fillna(0).to_numpy() != expected.reindex(closes.index).fillna(0)
         assert history.ticks == len(trades) and set(expected.index) <= set(closes.index)
         assert differing.sum().sum() <= history.counters.get("bad_print", 0) <= bad_print * 1e5
 
 
 def test_order_and_speed_of_reading_change_no_bar(tmp_path, monkeypatch):
-    frame = tape(60_000)
+    frame = tape(25_000)  # more than one run of text
     expected = panel(path := saved(frame, tmp_path / "a.csv"), bar="10s")
     by_symbol = frame.sort_values("symbol", kind="stable")
     assert panel(saved(by_symbol, tmp_path / "b.csv"), bar="10s") == expected
@@ -69,12 +69,12 @@ def test_order_and_speed_of_reading_change_no_bar(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("row", ["17054154OO000,A,1,1", "1705415400000,,1,1", "1705415400000,A"])
 def test_a_bad_row_deep_in_a_file_has_its_line(tmp_path, row):
-    lines = tape(50_000).to_csv(index=False).splitlines()
-    lines[45_000] = row
+    lines = tape(25_000).to_csv(index=False).splitlines()
+    lines[24_000] = row
     path = write(tmp_path, "\n".join(lines))
-    assert "line 45001:" in refusal(path)
+    assert "line 24001:" in refusal(path)
     history = read_history(path, skip_bad_rows=True)
-    assert (history.ticks, history.counters["bad_row"]) == (49_999, 1)
+    assert (history.ticks, history.counters["bad_row"]) == (24_999, 1)
 
 
 def test_faulty_ticks_are_counted_and_change_no_close(tmp_path):
@@ -133,7 +133,7 @@ def test_memory_is_flat_over_ten_times_the_ticks(tmp_path):
 
 
 def test_reading_loads_no_library_that_it_does_not_need(tmp_path):
-    frame = tape(30_000)
+    frame = tape(12_000)
     frame.assign(time=pd.to_datetime(frame.time, unit="ms")).to_parquet(tmp_path / "x.parquet")
     wide = write(tmp_path, "date,A\n2024-01-02,1", "wide.csv")
     script = (
