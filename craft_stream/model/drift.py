@@ -41,6 +41,12 @@ class DriftDetector(Stored):
         self._errors: list[float] = []
         self.revive()
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "DriftDetector":
+        twin = DriftDetector()  # a plain copy would share the compiled detector
+        twin._errors = list(self._errors)
+        twin.revive()
+        return twin
+
     def revive(self) -> None:
         self._detect = _adwin()
         for error in self._errors:

@@ -97,8 +97,8 @@ class Engine(snapshot.Stored):
         elif self._tape.gaps:
             seen += f", broken by {self._tape.gaps:,} gaps"
         return (
-            f"too little history: {seen}, and the first forecast needs {self.bars_until_forecast:,} "
-            "more; give more history, a smaller --bar or a lower --warmup"
+            f"too little history: {seen}, and the first forecast needs "
+            f"{self.bars_until_forecast:,} more; give more history, a smaller --bar or a lower --warmup"
         )
 
     @property
@@ -125,7 +125,8 @@ class Engine(snapshot.Stored):
     def step(self, bar: Bar) -> Forecast | None:
         """Learn one bar. A bar that is refused leaves the state as it was."""
         self._tape.check(bar)
-        self._tape.push(bar)
+        if self._tape.push(bar):
+            bar = replace(bar, after_gap=True)
         prices = self._tape.prices
         if self._shaper is None:
             if np.isnan(prices).any():

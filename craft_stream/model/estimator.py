@@ -1,5 +1,6 @@
 """CRAFT itself: keeps the library and its regimes current, and weighs the analogs."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,7 @@ class Estimator(Stored):
             "entropy": [entropy(row) for row in probabilities],
             "effective_paths": 1 / float(by_origin.dot(by_origin)),
             "effective_targets": 1 / sum(w * w for w in fit.validation.target_weights.tolist()),
-            "validation": dict(fit.validation.accuracies),
+            "validation": {name: copy(value) for name, value in fit.validation.accuracies.items()},
             "explained_variance": {
                 "backward": library.backward_svd.explained(len(fit.backward.factors)),
                 "forward": library.forward_svd.explained(len(fit.forward.factors)),

@@ -56,6 +56,10 @@ class Forecast:
     _settings: ModelSettings = field(repr=False)
     _timed: bool = field(repr=False)
 
+    def __post_init__(self) -> None:
+        for shared in (self.last, self.quantiles, self.mean):
+            shared.setflags(write=False)
+
     @property
     def price_quantiles(self) -> Floats:
         return self._prices(self.quantiles, self.last[:, None])
@@ -115,9 +119,10 @@ class Forecast:
         """
         if weights is not None and quantities is not None:
             raise InputError("give a portfolio weights or quantities, not both")
+        levels = np.ravel(levels).tolist()
         if len(levels) == 0 or not all(0.5 <= level <= 1 - 1e-6 for level in levels):
             raise InputError("risk levels must lie between 0.5 and 0.999999, as 0.99 does")
-        horizons = self.horizons if horizons is None else horizons
+        horizons = self.horizons if horizons is None else np.ravel(horizons).tolist()
         if len(horizons) == 0:
             raise InputError("a portfolio needs at least one horizon")
         ahead = tuple(self._step(horizon) + 1 for horizon in horizons)
@@ -137,7 +142,7 @@ class Forecast:
     def analogs(self, count: int = 10) -> list[dict[str, Any]]:
         """The heaviest past origins: ``time``, ``weight`` and rescaled ``returns`` by horizon."""
         weights = self._paths.weights.sum(axis=0)
-        heaviest = np.argsort(-weights, kind="stable")[: max(count, 0)]
+        heaviest = np.argsort(-weights, kind="stable")[: max(int(count), 0)]
         return [
             {
                 "time": format_time(int(self._analogs.times[i]), self._timed),
@@ -152,7 +157,8 @@ class Forecast:
         returns, weights = self._at(horizon)
         centred = returns - weights @ returns
         covariance = (centred * weights[:, None]).T @ centred
-        spread = np.where(np.ptp(returns, axis=0) > 0, np.sqrt(covariance.diagonal()), np.inf)
+        moves = (np.ptp(returns, axis=0) > 0) & (covariance.diagonal() > 1e-150)
+        spread = np.where(moves, np.sqrt(covariance.diagonal()), np.inf)
         correlation = np.clip((covariance + covariance.T) / 2 / np.outer(spread, spread), -1, 1)
         np.fill_diagonal(correlation, 1.0)
         return correlation

@@ -60,6 +60,8 @@ class Forecaster:
         this one. A refused bar raises ``InputError`` and changes nothing.
         """
         if isinstance(close, Bar):
+            if after_gap or any(given is not None for given in (time, volume, high, low)):
+                raise InputError("a bar from read_history takes no other arguments")
             bar, timed = close, abs(close.time) >= _FIRST_REAL_TIME
         else:
             timed = time is not None

@@ -47,11 +47,11 @@ def targets_of(shapes: Floats, settings: ModelSettings) -> Floats:
 
 
 def volume_tilts(volumes: Floats, exponent: float) -> Floats:
-    """Logs of (volume + ε) ** γ, relative to the median. Unknown volume counts as typical."""
+    """Logs of (volume / its median) ** γ, within a factor of 20. Unknown counts as typical."""
     known = volumes[volumes > 0]
     if exponent == 0 or len(known) == 0:
         return np.zeros(len(volumes))
-    return exponent * np.log(np.nan_to_num(volumes / np.median(known), nan=1.0) + 1e-3)
+    return exponent * np.log(np.clip(np.nan_to_num(volumes / np.median(known), nan=1.0), 0.05, 20))
 
 
 class Library(Stored):

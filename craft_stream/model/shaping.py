@@ -48,7 +48,7 @@ class Shaper(Stored):
         )
         if self.scaler:
             units = 1.0 if self._settings.differences else tape.prices
-            self.scale = self.scaler.update(bar, backward[0], units, tape.flat)
+            self.scale = self.scaler.update(bar, backward[0] / tape.stretch, units, tape.flat)
             self._known = self.scaler.known
         return Origin(
             number=number,
@@ -56,7 +56,7 @@ class Shaper(Stored):
             backward=self._standardise(backward, self.scale).ravel(),
             scale=self.scale,
             known=self._known,
-            volume=np.nan if bar.volume is None else float(np.fmax(bar.volume, 0).sum()),
+            volume=_total(bar.volume),
         )
 
     def is_usable(self, origin: Origin) -> bool:
@@ -75,6 +75,11 @@ class Shaper(Stored):
                 draw = zlib.crc32(f"{origin.number} {symbol}".encode())
                 shape[:, symbol] = past[draw % len(past), :, donors[symbol % len(donors)]]
         return shape
+
+
+def _total(volumes: Floats | None) -> float:
+    known = [] if volumes is None else [volume for volume in volumes.tolist() if volume >= 0]
+    return float(sum(known)) if known else np.nan
 
 
 @njit(cache=True, nogil=True)

@@ -9,14 +9,13 @@ from numba import njit
 
 from craft_stream.arrays import Bools, Ints
 from craft_stream.errors import InputError
-from craft_stream.market.bars import Bar
+from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar
 from craft_stream.market.times import format_time
 from craft_stream.model.snapshot import Stored
 
-LARGEST_PRICE = 1e30  # with the smallest, keeps the square of any return within a float
-SMALLEST_PRICE = 1e-30
 FLAT_AFTER = 20
 """Bars without a price change after which a symbol counts as flat."""
+_QUIET_BARS = 2  # with no price, that pass for calm ones; after them nothing is known
 _LAST_TIME = 2**63 - 1
 
 
@@ -45,6 +44,9 @@ class Tape(Stored):
         self.flat = np.ones(len(symbols), dtype=bool)
         self.trading = np.zeros(len(symbols), dtype=bool)
         """Neither stale nor flat."""
+        self.stretch = np.ones(len(symbols))
+        """The root of the bars that the newest move stands for; NaN if it says nothing."""
+        self._awaited: list[int] = []  # symbols with no price since the last gap
         self.gaps = 0
         self._last_gap: int | None = None
 
@@ -83,13 +85,18 @@ class Tape(Stored):
     def _refusal(self, bar: Bar, cause: str) -> InputError:
         return InputError(f"bar at {format_time(bar.time, self.timed)}: {cause}")
 
-    def push(self, bar: Bar) -> None:
+    def push(self, bar: Bar) -> bool:
+        """Returns whether any symbol's move spans a gap, as does its first price after one."""
         before = self.prices
         self.prices, self.time = np.array(bar.close, dtype=float), int(bar.time)
-        _carry(before, self.prices, self.stale_for, self._unchanged_for, self.flat, self.trading)
+        counts = self.stale_for, self._unchanged_for
+        _carry(before, self.prices, *counts, self.flat, self.trading, self.stretch)
         self.bars += 1
         if bar.after_gap:
             self.gaps, self._last_gap = self.gaps + 1, self.bars
+            self._awaited = list(range(len(self.symbols)))
+        awaited, self._awaited = self._awaited, [i for i in self._awaited if self.stale_for[i]]
+        return bool(bar.after_gap) or awaited != self._awaited
 
     def named(self, chosen: Bools | Ints) -> list[str]:
         return list(compress(self.symbols, chosen.tolist()))
@@ -106,11 +113,13 @@ class Tape(Stored):
 
 
 @njit(cache=True, nogil=True)
-def _carry(before, prices, stale_for, unchanged_for, flat, trading):  # type: ignore[no-untyped-def]
+def _carry(before, prices, stale_for, unchanged_for, flat, trading, stretch):  # type: ignore[no-untyped-def]
     for i in range(len(prices)):
+        stretch[i] = np.sqrt(max(stale_for[i] + 1 - _QUIET_BARS, 1))
         stale_for[i] = stale_for[i] + 1 if np.isnan(prices[i]) else 0
         if stale_for[i]:
             prices[i] = before[i]
+            stretch[i] = 1.0 if stale_for[i] <= _QUIET_BARS else np.nan
         unchanged_for[i] = 0 if abs(prices[i] - before[i]) > 0 else unchanged_for[i] + 1
         flat[i] = unchanged_for[i] >= FLAT_AFTER
         trading[i] = not (flat[i] or stale_for[i])

@@ -19,7 +19,7 @@ class Marginal:
     def __init__(self, values: Floats, weights: Floats) -> None:
         mean = weights @ values
         deviation = np.sqrt(weights @ (values - mean) ** 2)
-        if np.ptp(values) == 0:
+        if np.ptp(values) == 0 or deviation < 1e-100:
             raise InputError("every path has the same return here, so there is no density")
         lower, upper = weighted_quantiles(values, weights, (0.25, 0.75))
         spread = min(deviation, (upper - lower) / 1.349) or deviation

@@ -96,3 +96,10 @@ def test_conformal_correction_restores_coverage_when_the_model_is_wrong():
     plain, corrected = (forecasts_of(bars, calibration_rate=r, **settings)[-1] for r in (0, 10))
     assert plain.track_record["coverage"]["0.9"][0] < 0.8
     assert corrected.track_record["coverage"]["0.9"][0] == pytest.approx(0.9, abs=0.025)
+
+
+def test_risk_does_not_drain_away_while_a_symbol_has_no_price():
+    prices = steady_prices(280)
+    prices[260:278, 0] = np.nan
+    forecasts = forecasts_of(bars_of(prices), window=3)
+    assert widths(forecasts[270:278]).mean() > 0.8 * widths(forecasts[252:260]).mean()

@@ -1,3 +1,4 @@
+import copy
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -212,3 +213,29 @@ def test_real_shocks_do_not_rule_the_forecast_for_long(shared, name):
     assert tails[:6].max() > 4 * tails[0]
     assert tails.max() < 0.5
     assert 1.5 * later < np.median(tails[200:]) < 8 * later
+
+
+def test_a_gap_is_not_learnt_from_a_symbol_that_comes_back_late():
+    prices = steady_prices(120)
+    prices[100:] *= 3
+    prices[100:103, 0] = np.nan
+    last = forecasts_of(bars_of(prices, after_gap=np.arange(120) == 100), preset="paper", **SMALL)[
+        -1
+    ]
+    assert np.abs(last.paths()[0]).max() < 0.2
+    assert last.quality["gaps"] == 1
+
+
+def test_a_deep_copy_goes_its_own_way():
+    returns = np.random.default_rng(0).normal(0, 0.01, (300, 1))
+    calm, wild = bars_of(prices_of(returns)), bars_of(prices_of(8 * returns))
+    settings = SMALL | {"preset": "paper", "refit_every": 200}
+    engine = engine_for(calm, **settings)
+    for bar in calm[:200]:
+        engine.step(bar)
+    twin = copy.deepcopy(engine)
+    for number in range(200, 300):
+        twin.step(wild[number])
+        engine.step(calm[number])
+    assert twin.forecast.diagnostics["refit_cause"] == "drift"
+    assert wire(engine.forecast) == wire(forecasts_of(calm, **settings)[-1])

@@ -49,8 +49,9 @@ def test_each_changes_the_forecast_and_survives_a_restart(extension):
 
 def test_volume_tilts_each_analog_by_its_own_volume():
     tilted = last(volume_exponent=0.5)
-    ratios = tilted.paths()[1] / last().paths()[1] / VOLUMES.sum(axis=1)[6:-4] ** 0.5
-    assert ratios == pytest.approx(ratios[0], rel=0.01)
+    volumes = VOLUMES.sum(axis=1)[6:-4]
+    ratios = tilted.paths()[1] / last().paths()[1] / volumes.clip(np.median(volumes) / 20) ** 0.5
+    assert ratios == pytest.approx(ratios[0])
     assert (
         tilted.diagnostics["validation"]["weighted"] != tilted.diagnostics["validation"]["accuracy"]
     )

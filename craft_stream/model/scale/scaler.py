@@ -32,11 +32,11 @@ class Scaler(Stored):
     def update(self, bar: Bar, moves: Floats, units: Floats | float, flat: Bools) -> Floats:
         """The expected size of the move over each horizon: (window, n_symbols).
 
-        ``units`` turns a price change into a move. A ``flat`` symbol, such as a halted one,
-        teaches nothing and keeps its long-run scale.
+        ``units`` turns a price change into a move. A NaN move teaches nothing. Nor does a
+        ``flat`` symbol, such as a halted one, which goes back to its long-run scale.
         """
         inputs = _measure(bar, moves, units)
-        np.copyto(inputs, np.nan, where=bar.after_gap or flat)
+        np.copyto(inputs, np.nan, where=bar.after_gap or flat | np.isnan(moves))
         if self._seasons:
             ahead = self._seasons.update(bar.time, inputs, bar.after_gap, self._window)
         else:
