@@ -10,7 +10,7 @@ import numpy as np
 
 SYMBOLS = {"SIM-A": 120.0, "SIM-B": 48.0, "SIM-C": 310.0}
 START = np.datetime64("2026-01-05T09:00:00", "ms")
-SECONDS = 4 * 3600
+SECONDS = 3 * 3600
 TRADES_A_SECOND = 0.35
 # Volatility a second, correlation and mean length in seconds, of calm, busy and stressed times.
 REGIMES = ((6e-5, 0.2, 900), (1.3e-4, 0.5, 500), (3e-4, 0.8, 200))

@@ -3,7 +3,6 @@
 import re
 import runpy
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
@@ -23,16 +22,6 @@ EXAMPLES = [
 ]
 
 
-def run_line(line, monkeypatch):
-    program, *arguments = shlex.split(line, comments=True)
-    if program == "python":
-        monkeypatch.setattr(sys, "argv", arguments)
-        runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
-    else:
-        assert program == "craft-stream"
-        assert not app(arguments, standalone_mode=False)
-
-
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
 def test_an_example_runs_and_prints_something(language, code, tmp_path, monkeypatch, capsys):
     (tmp_path / "replay_data").symlink_to(ROOT / "replay_data")
@@ -42,7 +31,9 @@ def test_an_example_runs_and_prints_something(language, code, tmp_path, monkeypa
         exec(code, {})
     else:
         for line in code.splitlines():
-            run_line(line, monkeypatch)
+            program, *arguments = shlex.split(line, comments=True)
+            assert program == "craft-stream"
+            assert not app(arguments, standalone_mode=False)
     assert capsys.readouterr().out.strip()
 
 

@@ -91,14 +91,15 @@ class Engine(snapshot.Stored):
             return f"{', '.join(self.unpriced)} never had a price; leave that out with --symbols"
         seen = f"{self.bars_seen:,} bars were given"
         if self._estimator.bars < self.bars_seen:
-            seen += f", {self._estimator.bars:,} of them once all symbols had prices"
+            seen += f", {self._estimator.bars:,} of them with every symbol"
         if self.bars_seen > 1 and not len(self._estimator.library) and self._tape.flat.all():
             seen += ", but the prices never moved"
         elif self._tape.gaps:
             seen += f", broken by {self._tape.gaps:,} gaps"
         return (
             f"too little history: {seen}, and the first forecast needs "
-            f"{self.bars_until_forecast:,} more; give more history, a smaller --bar or a lower --warmup"
+            f"{self.bars_until_forecast:,} more; give more history, a smaller --bar "
+            "or a lower --warmup"
         )
 
     @property

@@ -22,8 +22,8 @@ def test_it_follows_a_change_in_volatility_that_the_paper_preset_misses():
     returns = np.random.default_rng(0).normal(0, 0.01, (560, 3))
     returns[500:] *= 4
     bars = bars_of(prices_of(returns))
-    assert 0.03 < widths(forecasts_of(bars)[-20:]).mean() < 0.06
-    assert widths(forecasts_of(bars, preset="paper")[-20:]).mean() < 0.02
+    assert 0.03 < widths(forecasts_of(bars, warmup=480)[-20:]).mean() < 0.06
+    assert widths(forecasts_of(bars, preset="paper", warmup=480)[-20:]).mean() < 0.02
 
 
 @pytest.mark.parametrize("halted", [slice(0, 1), slice(None)])
@@ -83,7 +83,9 @@ def test_a_rise_in_correlation_raises_portfolio_risk_but_not_a_symbols():
         size=(900, 6)
     )
     bars = bars_of(prices_of(0.01 * shocks))
-    on, off = (forecasts_of(bars, window=3, calibration_rate=rate)[-1] for rate in (1, 0))
+    on, off = (
+        forecasts_of(bars, window=3, warmup=890, calibration_rate=rate)[-1] for rate in (1, 0)
+    )
     assert on.portfolio().var[0, 0] > 1.12 * off.portfolio().var[0, 0]
     assert on.correlation(1)[0, 1] > off.correlation(1)[0, 1] + 0.08
     assert np.mean([width(on, i) / width(off, i) for i in range(6)]) == pytest.approx(1, abs=0.06)
@@ -99,7 +101,7 @@ def test_conformal_correction_restores_coverage_when_the_model_is_wrong():
 
 
 def test_risk_does_not_drain_away_while_a_symbol_has_no_price():
-    prices = steady_prices(280)
-    prices[260:278, 0] = np.nan
-    forecasts = forecasts_of(bars_of(prices), window=3)
-    assert widths(forecasts[270:278]).mean() > 0.8 * widths(forecasts[252:260]).mean()
+    prices = steady_prices(520, n_symbols=1)
+    prices[500:518] = np.nan
+    forecasts = forecasts_of(bars_of(prices), window=3, warmup=490, distance_weight=0)
+    assert width(forecasts[517]) > 0.85 * width(forecasts[502])

@@ -17,10 +17,10 @@ from tests.support.markets import SMALL, bars_of, engine_for, switching_prices
     ],
 )
 def test_every_bar_equals_the_batch_estimator(settings, levels):
-    prices = switching_prices(200, seed=3)
+    prices = switching_prices(170, seed=3)
     bars = bars_of(prices)
     engine = engine_for(
-        bars, preset="paper", **SMALL | {"refit_every": 60, "history": 100} | settings
+        bars, preset="paper", **SMALL | {"refit_every": 50, "history": 80} | settings
     )
     fits, reached, stored = {}, set(), {}
     for today, bar in enumerate(bars):

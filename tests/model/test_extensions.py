@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -10,22 +12,29 @@ from craft_stream.model.validation import validate
 from tests.support.markets import SMALL, bars_of, engine_for, forecasts_of, switching_prices, wire
 
 VOLUMES = np.random.default_rng(0).exponential(size=(260, 3))
-BARS = bars_of(switching_prices(260), volume=VOLUMES)
+TRENDS = np.exp(0.5 * np.sin(np.arange(260) / 9))[:, None] ** [1, 0, 0]  # something to predict
+BARS = bars_of(switching_prices(260) * TRENDS, volume=VOLUMES)
 BASE = SMALL | {"preset": "paper", "history": 250, "min_support": 3}
 EXTENSIONS = [
     {"volume_exponent": 1},
     {"tail_penalty": 1},
     *(
         {"rank_rule": rule, "factors": 8}
-        for rule in ("variance", "bic", "elbow", "kaiser", "strength", "hybrid")
+        for rule in ("variance", "elbow", "kaiser", "strength", "hybrid")
     ),
+    {"rank_rule": "bic", "factors": 8, "window": 1},
     {"forward_factors": 1},
     {"segmentation": "binary"},
     {"validated": "shrinkage"},
-    {"validated": "targets", "factors": 4},
+    {"validated": "targets"},
     {"joint_targets": True},
     {"calibration_rate": 1},
 ]
+
+
+@cache
+def plain():
+    return forecasts_of(BARS, **BASE)
 
 
 def last(**settings):
@@ -41,16 +50,19 @@ def test_each_changes_the_forecast_and_survives_a_restart(extension):
     forecasts = [engine.step(bar) for bar in BARS[200:]]
     assert [wire(restarted.step(bar)) for bar in BARS[200:]] == [wire(f) for f in forecasts]
     if "rank_rule" in extension:
-        assert min(len(f.diagnostics["labels"] + f.diagnostics["entropy"]) for f in forecasts) < 16
+        offered = min(8, 3 * engine.settings.window)
+        assert min(len(f.diagnostics["labels"]) for f in forecasts) < offered
     else:
-        without = forecasts_of(BARS, **BASE | {"factors": engine.settings.factors})[200:]
+        without = plain()[200:]
         assert not all(np.allclose(a.mean, b.mean) for a, b in zip(forecasts, without, strict=True))
 
 
 def test_volume_tilts_each_analog_by_its_own_volume():
     tilted = last(volume_exponent=0.5)
     volumes = VOLUMES.sum(axis=1)[6:-4]
-    ratios = tilted.paths()[1] / last().paths()[1] / volumes.clip(np.median(volumes) / 20) ** 0.5
+    ratios = (
+        tilted.paths()[1] / plain()[-1].paths()[1] / volumes.clip(np.median(volumes) / 20) ** 0.5
+    )
     assert ratios == pytest.approx(ratios[0])
     assert (
         tilted.diagnostics["validation"]["weighted"] != tilted.diagnostics["validation"]["accuracy"]
@@ -58,7 +70,7 @@ def test_volume_tilts_each_analog_by_its_own_volume():
 
 
 def test_the_tail_penalty_thins_the_tails():
-    assert last(tail_penalty=2).portfolio().es[-1, -1] < 0.8 * last().portfolio().es[-1, -1]
+    assert last(tail_penalty=2).portfolio().es[-1, -1] < 0.8 * plain()[-1].portfolio().es[-1, -1]
 
 
 def test_the_two_spaces_can_have_different_ranks():

@@ -28,7 +28,7 @@ from craft_stream.store.settings import PanelSettings, StoreSettings
 
 logger = logging.getLogger(__name__)
 
-_RECENT_ROWS = 2000  # of a file of bars: eight years of days, which play in seconds
+_RECENT_ROWS = 1300  # of a file of bars: five years of days, which play in seconds
 
 
 @dataclass
@@ -81,7 +81,7 @@ async def run_demo(settings: GatewaySettings, browser: bool) -> None:
             while not real.progress.newest and not playing[0].done():
                 await asyncio.sleep(0.01)
             if real.progress.newest:
-                real.show("First forecast")
+                real.show("First forecasts")
                 # Only now, so that compiling the bar builder does not delay that forecast.
                 playing.append(asyncio.create_task(simulated.play(worker)))
                 if attended and browser:

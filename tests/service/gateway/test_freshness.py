@@ -26,7 +26,7 @@ async def verdicts(desk):
     ("panel", "step", "expected"),
     [
         ({}, {}, (True, "live", "live")),
-        ({}, {"backfill": True}, (False, "live", "backfill")),
+        ({}, {"backfill": True}, (False, "warming_up", "backfill")),
         ({"source": "replay"}, {}, (False, "live", "replay")),
         ({"start": time.time_ns() - DAY}, {}, (False, "stale", "live")),
     ],

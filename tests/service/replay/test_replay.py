@@ -178,7 +178,9 @@ def test_steps_stand_in_for_times_in_parquet(tmp_path):
 
 @pytest.mark.parametrize("out", ["out.jsonl", "out.parquet"])
 def test_too_little_history_is_an_error_and_leaves_no_empty_file(out):
-    with pytest.raises(InputError, match="has 70 bars, and the first forecast needs 180 more"):
+    with pytest.raises(
+        InputError, match="70 bars were given, and the first forecast needs 180 more"
+    ):
         replay(f"all.csv --warmup 250 --out {out}")
     assert sorted(os.listdir()) == ["all.csv", "part.csv"]
 
