@@ -3,9 +3,11 @@
 import re
 import runpy
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+import typer
 
 from craft_stream.cli.main import app
 
@@ -35,6 +37,17 @@ def test_an_example_runs_and_prints_something(language, code, tmp_path, monkeypa
             assert program == "craft-stream"
             assert not app(arguments, standalone_mode=False)
     assert capsys.readouterr().out.strip()
+
+
+def test_commands_that_need_a_venue_or_a_users_file_at_least_parse():
+    text = "".join(page.read_text() for page in PAGES)
+    lines = re.findall(r"(?m)^craft-stream .*", text)
+    assert any("--feed binance" in line for line in lines)
+    for line in lines:
+        _, name, *arguments = shlex.split(line, comments=True)
+        single = typer.Typer()
+        single.command()(getattr(import_module(f"craft_stream.cli.{name}"), name))
+        typer.main.get_command(single).make_context(name, arguments)
 
 
 def anchors(page):

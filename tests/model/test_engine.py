@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from craft_stream import InputError
+from craft_stream import InputError, read_history
 from craft_stream.market.bars import Bar
+from craft_stream.market.times import format_time
 from craft_stream.model.engine import Engine
 from tests.support.markets import (
     SMALL,
@@ -200,9 +201,6 @@ def test_a_panel_past_the_size_limit_is_refused():
 
 @pytest.mark.parametrize("name", ["fx_daily", "fx_1h"])
 def test_real_shocks_do_not_rule_the_forecast_for_long(shared, name):
-    from craft_stream import read_history
-    from craft_stream.market.times import format_time
-
     history = read_history(shared / "data" / "panels" / f"{name}.csv")
     bars, franc = list(history), next(i for i, s in enumerate(history.symbols) if "CHF" in s)
     shock = next(i for i, bar in enumerate(bars) if format_time(bar.time) >= "2015-01-15T10")
@@ -240,3 +238,13 @@ def test_a_deep_copy_goes_its_own_way():
         engine.step(calm[number])
     assert twin.forecast.diagnostics["refit_cause"] == "drift"
     assert wire(engine.forecast) == wire(forecasts_of(calm, **settings)[-1])
+
+
+@pytest.mark.parametrize("name", ["energy_daily", "yields_daily"])
+def test_real_series_that_touch_zero_are_calibrated_as_differences(shared, name):
+    history = read_history(shared / "data" / "panels" / f"{name}.csv", returns="difference")
+    bars = [bar for bar in history if "2019-03" < format_time(bar.time) < "2022-04"]
+    assert min(np.nanmin(bar.close) for bar in bars) <= 0
+    record = forecasts_of(bars, returns="difference", window=3)[-1].track_record
+    assert record["coverage"]["0.9"][0] == pytest.approx(0.9, abs=0.04)  # the hardest years
+    assert record["breaches"]["0.99"][0] < 0.025
