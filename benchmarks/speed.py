@@ -12,7 +12,7 @@ import multiprocessing
 import resource
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future
 from itertools import islice
 from typing import Any
 
@@ -155,6 +155,5 @@ def costs(calm: bool) -> list[str]:
 
 if __name__ == "__main__":
     against_the_peer()
-    with ProcessPoolExecutor(2) as pool:
-        for lines in pool.map(costs, (False, True)):
-            print("\n".join(lines))
+    for calm in (False, True):
+        print("\n".join(costs(calm)))

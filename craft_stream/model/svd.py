@@ -11,6 +11,7 @@ from craft_stream.model.subspace import MIN_SCALE, add_row, largest_angle, subsp
 
 _SPARE_VECTORS = 4  # tracked beyond the rank, which speeds convergence when values are close
 _MAX_STEPS = 200
+_WIDE = 500  # columns, past which half as many steps are spent on factors that nearly tie
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class OnlineSVD(Stored):
 
     def converge(self) -> Basis:
         """Step until the leading vectors stop moving. Each one's largest entry is positive."""
-        for _ in range(_MAX_STEPS):
+        for _ in range(_MAX_STEPS if len(self.scale) <= _WIDE else _MAX_STEPS // 2):
             before = self._vectors[: self.rank].copy()
             self.step()
             moved = np.abs(self._vectors[: self.rank] - before).max(axis=1)

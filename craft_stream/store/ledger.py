@@ -16,7 +16,7 @@ from craft_stream.store.recovery import Recovered, Stored
 _FIELDS_A_COMMAND = 1000  # Lua unpacks at most 8,000 values
 _RESEND_SECONDS = 5.0
 """Confirmed forecasts are held this long, to outlast what an AOF synced each second can lose."""
-_RESEND_BYTES = 10 * 2**20
+_RESEND_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True, slots=True)
