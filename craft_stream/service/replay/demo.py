@@ -57,7 +57,8 @@ class _Sample:
 
     def show(self, heading: str) -> None:
         console = Console()
-        console.print(plain(f"\n{heading}: {self.caption}", "italic"))
+        console.print()
+        console.print(plain(f"{heading}: {self.caption}", "italic"))
         console.print(forecast_table(orjson.loads(self.progress.newest or b"")))
 
 
