@@ -5,6 +5,7 @@ scenarios of a forecast still describe one distribution.
 """
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats
 from craft_stream.model.scoring import BREACHES, SCORED, Outcome
@@ -32,13 +33,20 @@ class Calibration(Stored):
         self.log_portfolio = [0.0] * settings.window
 
     def learn(self, outcome: Outcome) -> None:
-        widths = self._log_widths + self._width_gains * outcome.misses
-        self._log_widths = np.minimum(np.maximum(widths, -_WIDEST), _WIDEST)
-        for step, marks in enumerate(outcome.marks.tolist()):
-            change = self._breach_gain * (marks[BREACHES + 2] - 0.01 * marks[SCORED])
-            self.log_portfolio[step] = min(
-                max(self.log_portfolio[step] + change, -_CLOSEST), _CLOSEST
-            )
+        logs = np.array(self.log_portfolio)
+        gains = self._width_gains, self._breach_gain
+        _learn(outcome.misses, outcome.marks, *gains, self._log_widths, logs)
+        self.log_portfolio = logs.tolist()
 
     def widths(self) -> Floats:
         return np.exp(self._log_widths)
+
+
+@njit(cache=True, nogil=True)
+def _learn(misses, marks, width_gains, breach_gain, log_widths, log_portfolio):  # type: ignore[no-untyped-def]
+    for step in range(len(misses)):
+        for symbol in range(misses.shape[1]):
+            width = log_widths[step, symbol] + width_gains[step, 0] * misses[step, symbol]
+            log_widths[step, symbol] = min(max(width, -_WIDEST), _WIDEST)
+        change = breach_gain * (marks[step, BREACHES + 2] - 0.01 * marks[step, SCORED])
+        log_portfolio[step] = min(max(log_portfolio[step] + change, -_CLOSEST), _CLOSEST)

@@ -7,6 +7,7 @@ back so that each symbol alone is as wide as before. Only the portfolio's risk c
 import math
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats
 from craft_stream.model.library import Library
@@ -31,9 +32,8 @@ class Comovement(Stored):
 
     def learn(self, moves: Floats) -> None:
         """``moves`` are the newest one-bar returns over the scale that was forecast for them."""
-        moves = np.minimum(np.maximum(moves, -_LARGEST_MOVE), _LARGEST_MOVE)
-        listed = moves.tolist()
-        net, gross, decay = sum(listed), sum(map(abs, listed)), self._usual_decay
+        decay = self._usual_decay
+        net, gross = _accumulate(moves, decay, self._sizes, self._alongs)
         if gross == 0:
             return
         self._recent = (
@@ -41,25 +41,38 @@ class Comovement(Stored):
             _RECENT_DECAY * self._recent[1] + gross,
         )
         self._usual = (decay * self._usual[0] + abs(net), decay * self._usual[1] + gross)
-        self._sizes = decay * self._sizes + np.abs(moves)
-        self._alongs = decay * self._alongs + math.copysign(1.0, net) * moves
 
     def adjust(self, library: Library, log_corrections: list[float]) -> None:
         """Update the horizon that is most out of date, if any is. One a bar bounds the cost."""
         if not self._recent[0] or len(self._sizes) == 1:
             return
         shift = math.log(self._recent[0] / self._recent[1] * self._usual[1] / self._usual[0])
-        wanted = [_PERSISTENCE * shift + correction for correction in log_corrections]
-        errors = [abs(want - have) for want, have in zip(wanted, self._applied, strict=True)]
-        if max(errors) < _SLACK:
+        lasting = _PERSISTENCE * shift
+        pairs = zip(log_corrections, self._applied, strict=True)
+        errors = [abs(lasting + correction - applied) for correction, applied in pairs]
+        if (worst := max(errors)) < _SLACK:
             return
-        step = errors.index(max(errors))
-        self._applied[step] = wanted[step]
+        step = errors.index(worst)
+        self._applied[step] = wanted = lasting + log_corrections[step]
         # These are a regression's slopes and correlations, from absolute moves to be robust.
         loadings = self._alongs * len(self._alongs) / self._usual[0]
         shared = (self._alongs / np.maximum(self._sizes, 1e-12)) ** 2
-        gain, typical = math.exp(2 * wanted[step]), float(shared.mean())
+        gain, typical = math.exp(2 * wanted), float(shared.mean())
         squared = gain * (1 - typical) / (1 - gain * typical) if gain * typical < 1 else math.inf
         squared = min(max(squared, _LEAST**2), _MOST**2)
         library.pull(step, (math.sqrt(squared) - 1) * loadings)
         self.narrowing[step] = (1 + shared * (squared - 1)) ** -0.5
+
+
+@njit(cache=True, nogil=True)
+def _accumulate(moves, decay, sizes, alongs):  # type: ignore[no-untyped-def]
+    """Add each move's size, and its part along the net move. Returns the net and the gross."""
+    net, gross = 0.0, 0.0
+    for move in moves:
+        capped = min(max(move, -_LARGEST_MOVE), _LARGEST_MOVE)
+        net, gross = net + capped, gross + abs(capped)
+    for symbol in range(len(moves) if gross else 0):
+        capped = min(max(moves[symbol], -_LARGEST_MOVE), _LARGEST_MOVE)
+        sizes[symbol] = decay * sizes[symbol] + abs(capped)
+        alongs[symbol] = decay * alongs[symbol] + (capped if net >= 0 else -capped)
+    return net, gross

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.model.snapshot import Stored
@@ -14,8 +16,7 @@ Key = tuple[int, ...]
 BACKOFF_LEVELS = ("full", "subset", "similar", "unconditional")
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(NamedTuple):
     probabilities: Floats
     """(n_targets, n_classes): the smoothed p(class | key)."""
     overall: Floats
@@ -27,6 +28,7 @@ class Estimate:
     """What an origin with each key counted for."""
 
 
+@lru_cache(maxsize=4096)
 def field_name(key: Key, target: int, label: int) -> str:
     """A count's name in Redis: ``0,2|1|0`` is key (0, 2), forward factor 1, class 0."""
     return f"{','.join(map(str, key))}|{target}|{label}"
@@ -49,18 +51,22 @@ class Correspondence(Stored):
         """Returns the increments, by field name."""
         if key not in self.tables:
             self.tables[key] = np.zeros_like(self._totals)
+        table, changes = self.tables[key], {}
         for target, label in enumerate(classes):
-            self.tables[key][target, label] += by
+            table[target, label] += by
             self._totals[target, label] += by
-        if by < 0 and not self.support(key):
+            changes[field_name(key, target, label)] = by
+        if by < 0 and not table[target, label] and not self.support(key):
             del self.tables[key]
-        return {field_name(key, target, label): by for target, label in enumerate(classes)}
+        return changes
 
     def fields(self) -> dict[str, int]:
         return {
-            field_name(key, target, label): int(table[target, label])
+            field_name(key, target, label): int(count)
             for key, table in self.tables.items()
-            for target, label in np.argwhere(table).tolist()
+            for target, counts in enumerate(table.tolist())
+            for label, count in enumerate(counts)
+            if count
         }
 
     def support(self, key: Key) -> int:
@@ -78,10 +84,8 @@ class Correspondence(Stored):
             counts = self.tables[key]
         else:
             counts = np.sum([self.tables[k] * w for k, w in sorted(key_weights.items())], axis=0)
-        smoothed = [[n and n + shrinkage for n in row] for row in self._totals.tolist()]
-        overall = np.array([[n / sum(row) for n in row] for row in smoothed])
-        support = sum(counts[0].tolist())
-        probabilities = (counts + shrinkage * overall) / (support + shrinkage)
+        probabilities, overall = np.empty(counts.shape), np.empty(counts.shape)
+        support = _smooth(counts, self._totals, float(shrinkage), probabilities, overall)
         return Estimate(probabilities, overall, backoff, support, key_weights)
 
     def _back_off(
@@ -104,6 +108,23 @@ class Correspondence(Stored):
         return "unconditional", dict.fromkeys(known, 1.0)
 
 
+@njit(cache=True, nogil=True, error_model="numpy")
+def _smooth(counts, totals, shrinkage, probabilities, overall):  # type: ignore[no-untyped-def]
+    """Shrink ``counts`` towards the shares of the classes seen so far. Returns their support."""
+    support = 0.0
+    for count in counts[0]:
+        support += count
+    for target in range(len(totals)):
+        mass = 0.0
+        for total in totals[target]:
+            mass += total + shrinkage if total else 0.0
+        for label, total in enumerate(totals[target]):
+            share = overall[target, label] = (total + shrinkage) / mass if total else 0.0
+            shrunk = counts[target, label] + shrinkage * share
+            probabilities[target, label] = shrunk / (support + shrinkage)
+    return support
+
+
 def entropy(probabilities: Sequence[float]) -> float:
     """In nats."""
-    return 0.0 - sum(p * math.log(p) for p in probabilities if p > 0)
+    return 0.0 - sum([p * math.log(p) for p in probabilities if p > 0])

@@ -12,7 +12,7 @@ from craft_stream.model.library import Library, Origin
 from craft_stream.model.schedule import RefitSchedule
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
-from craft_stream.model.weights import analog_weights
+from craft_stream.model.weights import analog_weights, effective_origins
 
 NO_CHANGES = CountChanges(False, {})
 
@@ -104,7 +104,6 @@ class Estimator(Stored):
 
     def diagnostics(self, labelling: Labelling, weights: Floats) -> dict[str, Any]:
         fit, estimate, library = labelling.fit, self.estimate, self.library
-        by_origin = weights[0] + weights[1]
         forecasts = sum(self._backoffs.values())
         rows = zip(estimate.probabilities.tolist(), fit.forward.factors, strict=True)
         probabilities = [row[: len(factor.means)] for row, factor in rows]
@@ -119,14 +118,14 @@ class Estimator(Stored):
             "backoff_support": estimate.support,
             "shrinkage": fit.validation.shrinkage,
             "entropy": [entropy(row) for row in probabilities],
-            "effective_paths": 1 / float(by_origin.dot(by_origin)),
-            "effective_targets": 1 / sum(w * w for w in fit.validation.target_weights.tolist()),
+            "effective_paths": effective_origins(weights),
+            "effective_targets": 1 / sum([w * w for w in fit.validation.target_weights.tolist()]),
             "validation": {name: copy(value) for name, value in fit.validation.accuracies.items()},
             "explained_variance": {
                 "backward": library.backward_svd.explained(len(fit.backward.factors)),
                 "forward": library.forward_svd.explained(len(fit.forward.factors)),
             },
-            "basis_angle": dict(zip(("backward", "forward"), self._angles, strict=True)),
+            "basis_angle": {"backward": self._angles[0], "forward": self._angles[1]},
             "refit_age": self.bars - self.schedule.fitted_at,
             "refit_cause": self.schedule.cause,
             "refits": self.schedule.count,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from craft_stream.arrays import Floats
 from craft_stream.model.correspondence import Correspondence
-from craft_stream.model.library import Library, Origin, targets_of
+from craft_stream.model.library import Library, Origin, target_of, targets_of
 from craft_stream.model.refit import Fit
 from craft_stream.model.rows import RowWindow
 from craft_stream.model.settings import ModelSettings
@@ -34,16 +34,14 @@ class Labelling(Stored):
     def add_newest(self, origin: Origin, shape: Floats) -> CountChanges:
         """Count the origin that the library has just admitted, and uncount the one it evicted."""
         key = self.fit.backward.label(origin.number, origin.backward)
-        classes = self.fit.forward.assign(targets_of(shape, self._settings))
+        classes = self.fit.forward.assign(target_of(shape, self._settings))
         if self.fit.extremeness:
             self.extremeness.push(self.fit.extremeness.scores(shape[None])[0])
         changes = self.counts.change(key, classes, 1)
         old_key, old_classes = self.keys.push(key), self.classes.push(classes)
         if old_key is not None:
             removed = self.counts.change(tuple(old_key.tolist()), old_classes.tolist(), -1)
-            changes = {
-                name: by
-                for name, by in (changes | removed).items()
-                if not (name in changes and name in removed)
-            }
+            for name, by in removed.items():
+                if changes.pop(name, None) is None:
+                    changes[name] = by
         return CountChanges(False, changes)

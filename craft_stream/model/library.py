@@ -46,6 +46,10 @@ def targets_of(shapes: Floats, settings: ModelSettings) -> Floats:
     return shapes.reshape(*shapes.shape[:-2], shapes.shape[-2] * shapes.shape[-1])
 
 
+def target_of(shape: Floats, settings: ModelSettings) -> Floats:
+    return shape[settings.horizons[0] - 1] if len(settings.horizons) == 1 else shape.ravel()
+
+
 def volume_tilts(volumes: Floats, exponent: float) -> Floats:
     """Logs of (volume / its median) ** γ, within a factor of 20. Unknown counts as typical."""
     known = volumes[volumes > 0]
@@ -73,7 +77,7 @@ class Library(Stored):
         self.waiting: list[Origin] = []
         self.backward_svd = OnlineSVD(settings.window * n_symbols, settings.factors)
         self.forward_svd = OnlineSVD(
-            targets_of(np.empty(shape), settings).size, settings.forward_factors or settings.factors
+            target_of(np.empty(shape), settings).size, settings.forward_factors or settings.factors
         )
         self.revive()
 
@@ -109,11 +113,11 @@ class Library(Stored):
         self.volumes.push(origin.volume)
         old_backward = self.backward.push(origin.backward)
         old_forward = self._forward.push(shape.ravel())
-        self.forward_svd.add(targets_of(shape, self._settings))
+        self.forward_svd.add(target_of(shape, self._settings))
         if old_forward is not None:
             self.backward_svd.remove(old_backward)
-            self.forward_svd.remove(targets_of(old_forward.reshape(shape.shape), self._settings))
-        common = shape.sum(axis=1) / shape.shape[1]
+            self.forward_svd.remove(target_of(old_forward.reshape(shape.shape), self._settings))
+        common = np.add.reduce(shape, axis=1) / shape.shape[1]
         self.common.push(common)
         self.ranking.push(pulled(shape, common, self.pulls))
         return origin
@@ -131,10 +135,10 @@ class Library(Stored):
             self.backward_svd.remove(self.waiting.pop().backward)
 
     def track(self) -> None:
-        if len(self) and self.backward_svd.needs_anchor:
+        if self.backward_svd.needs_anchor and len(self):
             waiting = [origin.backward for origin in self.waiting]
             self.backward_svd.anchor(np.vstack([self.backward.rows, *waiting]))
-        if len(self) and self.forward_svd.needs_anchor:
+        if self.forward_svd.needs_anchor and len(self):
             self.forward_svd.anchor(targets_of(self.shapes, self._settings))
         self.backward_svd.step()
         self.forward_svd.step()

@@ -4,21 +4,28 @@ A profile is (n_steps, n_symbols): row h - 1 holds the cumulative returns over h
 """
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats
 from craft_stream.model.snapshot import Stored
 
 
-def change(start: Floats, end: Floats, differences: bool) -> Floats:
-    return end - start if differences else end / start - 1
-
-
 class Profiles(Stored):
+    derived = ("backward", "forward")
+
     def __init__(self, first: Floats, window: int, differences: bool) -> None:
         self._prices = np.tile(first, (window + 1, 1))
         self._differences = differences
         self.unbroken = 0
         """One-bar returns since the start or the last gap."""
+        self.revive()
+
+    def revive(self) -> None:
+        self.backward = np.empty_like(self._prices[1:])
+        """Of the newest bar. Each ``push`` overwrites it."""
+        self.forward = np.empty_like(self.backward)
+        """Of the origin a window ago, whose future is now complete. Overwritten likewise."""
+        _describe(self._prices, self._differences, self.backward, self.forward)
 
     def push(self, prices: Floats, after_gap: bool) -> None:
         if after_gap:
@@ -33,11 +40,15 @@ class Profiles(Stored):
             self._prices[:-1] = self._prices[1:]
             self._prices[-1] = prices
             self.unbroken += 1
+        _describe(self._prices, self._differences, self.backward, self.forward)
 
-    def backward(self) -> Floats:
-        """Of the newest bar."""
-        return change(self._prices[-2::-1], self._prices[-1], self._differences)
 
-    def forward(self) -> Floats:
-        """Of the origin a window ago, whose future is now complete."""
-        return change(self._prices[0], self._prices[1:], self._differences)
+@njit(cache=True, nogil=True, error_model="numpy")
+def _describe(prices, differences, backward, forward):  # type: ignore[no-untyped-def]
+    window = len(backward)
+    for step in range(window):
+        for symbol in range(prices.shape[1]):
+            earlier, newest = prices[window - 1 - step, symbol], prices[window, symbol]
+            oldest, later = prices[0, symbol], prices[step + 1, symbol]
+            backward[step, symbol] = newest - earlier if differences else newest / earlier - 1
+            forward[step, symbol] = later - oldest if differences else later / oldest - 1

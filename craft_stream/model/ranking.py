@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats
+from craft_stream.model import scan
 from craft_stream.model.rows import ColumnWindow
-from craft_stream.model.scan import summarise
 from craft_stream.risk.paths import WeightedPaths
 
 
@@ -23,7 +23,7 @@ class Ranking:
         self._shapes.replace(shapes.reshape(len(shapes), n_columns))
         dtype = np.uint16 if capacity < 2**15 else np.uint32
         self._entries = np.zeros((n_columns, capacity), dtype)
-        self._first, self._mask = 0, int(np.iinfo(dtype).max)
+        self._first, self._mask = 0, 2 ** (2 * capacity + 1).bit_length() - 1
         self._sort(slice(None))
 
     def _sort(self, chosen: slice) -> None:
@@ -35,7 +35,7 @@ class Ranking:
             ranked = np.sort(keys, axis=1).astype(np.uint32)
         else:
             ranked = np.take_along_axis(entries, np.argsort(-np.abs(columns), kind="stable"), 1)
-        self._entries[chosen, : columns.shape[1]] = ranked + np.uint32(self._first)
+        self._entries[chosen, : columns.shape[1]] = (ranked + np.uint32(self._first)) & self._mask
 
     def push(self, shape: Floats) -> None:
         evicted = self._shapes.push(shape.ravel()) is not None
@@ -56,36 +56,47 @@ class Ranking:
         scale, weights = paths.scale, paths.weights
         quantiles, means = np.empty((*scale.shape, len(levels))), np.empty(scale.shape)
         profits = np.empty((len(scale), 2, weights.shape[1]))
-        ranking = self._entries, self._first, self._mask, *self._shapes.span
-        summarise(*ranking, weights, scale, paths.floored, levels, quantiles, means, profits)
-        return paths.floor(quantiles), means, profits.reshape(len(scale), -1).T
+        positives = np.empty(scale.shape)
+        given = self._entries, self._first, self._mask, *self._shapes.span, weights, scale
+        scan.totals(*given, paths.floored, means, positives, profits)
+        scan.quantiles(*given, paths.floored, positives, levels, quantiles)
+        return quantiles, means, profits.reshape(len(scale), -1).T
+
+
+@njit(cache=True, nogil=True)
+def _bisect(entries, first, mask, buffer, start, count, sought, ties):  # type: ignore[no-untyped-def]
+    """How many in each column are larger than row ``sought``; with ``ties`` 1, or as large.
+
+    The columns are searched side by side and without branches, so their waits for memory overlap.
+    """
+    larger = np.zeros(len(buffer), np.int64)
+    while count:
+        probe = max(count >> 1, 1)
+        for column in range(len(buffer)):
+            entry = entries[column, np.uint64(larger[column] + probe - 1)]
+            value = buffer[column, np.uint64(start + (((entry - first) & mask) >> 1))]
+            lead = ties * abs(value) - ties * abs(buffer[column, np.uint64(sought)])
+            larger[column] += int(0.5 * probe * (1 + ties * np.copysign(1.0, lead)))
+        count -= probe
+    return larger
 
 
 @njit(cache=True, nogil=True)
 def _replace(entries, first, mask, buffer, start, end, evicted):  # type: ignore[no-untyped-def]
-    newest = end - start - 1
-    one = np.uint64(1)
+    """Move each column's entries over, from the evicted row's place to the newest row's."""
+    newest, one = end - start - 1, np.uint64(1)
+    oldest, ranked = start - evicted, newest + evicted
+    # The evicted row is still in the buffer, just before the window. Equal values are in order
+    # of age, so it is the first of its equals, and the newest row is the last of its own.
+    ranking = entries, first - 2 * evicted, mask, buffer, oldest
+    holes = _bisect(*ranking, ranked * evicted, oldest, -1.0)
+    places = _bisect(*ranking, ranked, end - 1, 1.0)
     for column in range(len(buffer)):
-        order, values = entries[column], buffer[column]
-        hole = newest
-        if evicted:
-            # The evicted row is still in the buffer, just before the window. Equal values are
-            # in order of age, so it is the first of its equals.
-            hole, high = 0, newest
-            while hole < high:
-                middle = (hole + high) >> 1
-                row = ((order[middle] + 2 - first) & mask) >> 1
-                larger = abs(values[start - 1 + row]) > abs(values[start - 1])
-                hole, high = (middle + 1, high) if larger else (hole, middle)
-        place, high = 0, newest
-        while place < high:
-            middle = (place + high) >> 1
-            row = ((order[middle + (middle >= hole)] - first) & mask) >> 1
-            before = abs(values[start + row]) >= abs(values[end - 1])
-            place, high = (middle + 1, high) if before else (place, middle)
+        order, hole = entries[column], holes[column] if evicted else newest
+        place = places[column] - (places[column] > hole)
         for i in range(np.uint64(hole), np.uint64(place)):
             order[i] = order[i + one]
         for i in range(hole - place):
             target = np.uint64(hole - i)
             order[target] = order[target - one]
-        order[place] = (first + 2 * newest + (values[end - 1] < 0)) & mask
+        order[place] = (first + 2 * newest + (buffer[column, end - 1] < 0)) & mask

@@ -1,6 +1,6 @@
 """Fitting the regimes: a pure function of one window of the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,7 @@ def _fit_space(
     scores = basis.scores(np.asarray(rows, float, order="F"))
     factors, columns = zip(*(fit_factor(score, settings) for score in scores.T), strict=True)
     rank = choose_rank(settings.rank_rule, basis, scores, np.column_stack(columns))
-    if by_point:
-        columns = tuple(f.assign_all(score) for f, score in zip(factors, scores.T, strict=True))
-    return RegimeMap(basis.leading(rank), factors[:rank], numbers, np.column_stack(columns[:rank]))
+    fitted = RegimeMap(
+        basis.leading(rank), factors[:rank], numbers, np.column_stack(columns[:rank])
+    )
+    return replace(fitted, labels=fitted.assign_all(rows)) if by_point else fitted

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.model.change_points import binary_segmentation, pelt
@@ -24,27 +25,32 @@ class FactorRegimes(Stored):
     scales: tuple[float, ...]
     priors: tuple[float, ...]
 
-    @cached_property
-    def _terms(self) -> list[tuple[float, float, float, float]]:
+    def terms(self, count: int) -> list[tuple[float, float, float, float]]:
+        """Mean, scale, prior and log height of ``count`` regimes. Any extra ones never win."""
         regimes = zip(self.means, self.scales, self.priors, strict=True)
-        return [(mean, scale, prior, math.log(prior / scale)) for mean, scale, prior in regimes]
+        terms = [(mean, scale, prior, math.log(prior / scale)) for mean, scale, prior in regimes]
+        return terms + [(0.0, 1.0, 0.0, -math.inf)] * (count - len(terms))
 
-    def assign(self, score: float) -> int:
-        """The highest Gaussian score; ties go to the nearer, the likelier, then the first."""
-        ranked = []
-        for label, (mean, scale, prior, height) in enumerate(self._terms):
-            distance = abs(score - mean) / scale
-            ranked.append((0.5 * distance * distance - height, distance, -prior, label))
-        return min(ranked)[-1]
 
-    def assign_all(self, scores: Floats) -> Ints:
-        means, scales, _, heights = np.array(self._terms).T[:, :, None]
-        distances = np.abs(scores - means) / scales
-        misfits = 0.5 * distances * distances - heights
-        labels = misfits.argmin(axis=0)
-        for tied in np.flatnonzero((misfits == misfits.min(axis=0)).sum(axis=0) > 1):
-            labels[tied] = self.assign(scores[tied])
-        return labels
+@njit(cache=True, nogil=True, error_model="numpy")
+def likeliest(profiles, mean, projection, terms, labels):  # type: ignore[no-untyped-def]
+    """Label each profile on each factor, by the regime with the highest Gaussian score.
+
+    Ties go to the nearer, the likelier, then the first.
+    """
+    for row in range(len(profiles)):
+        for factor in range(len(terms)):
+            score = 0.0
+            for column in range(len(mean)):
+                score += (profiles[row, column] - mean[column]) * projection[column, factor]
+            least, nearest, commonest, labels[row, factor] = np.inf, np.inf, 0.0, 0
+            for label in range(terms.shape[1]):
+                distance = abs(score - terms[factor, label, 0]) / terms[factor, label, 1]
+                prior = terms[factor, label, 2]
+                misfit = 0.5 * distance * distance - terms[factor, label, 3]
+                wins_tie = distance < nearest or (distance == nearest and prior > commonest)
+                if misfit < least or (misfit == least and wins_tie):
+                    least, nearest, commonest, labels[row, factor] = misfit, distance, prior, label
 
 
 def fit_factor(scores: Floats, settings: ModelSettings) -> tuple[FactorRegimes, Ints]:
@@ -77,9 +83,18 @@ class RegimeMap(Stored):
     labels: Ints
     """Their labels, (n_profiles, rank)."""
 
+    @cached_property
+    def _terms(self) -> Floats:
+        count = max(len(factor.means) for factor in self.factors)
+        return np.array([factor.terms(count) for factor in self.factors])
+
+    def assign_all(self, profiles: Floats) -> Ints:
+        basis, labels = self.basis, np.empty((len(profiles), len(self.factors)), np.int64)
+        likeliest(profiles.astype(float, "C"), basis.mean, basis.projection, self._terms, labels)
+        return labels
+
     def assign(self, profile: Floats) -> Key:
-        scores = self.basis.scores(profile).tolist()
-        return tuple([f.assign(score) for f, score in zip(self.factors, scores, strict=True)])
+        return tuple(self.assign_all(profile[None]).tolist()[0])
 
     def label(self, origin: int, profile: Floats) -> Key:
         """A profile that the fit saw keeps its fitted label; a later one is assigned."""
@@ -90,4 +105,4 @@ class RegimeMap(Stored):
     def label_all(self, origins: Ints, profiles: Floats) -> Ints:
         seen = origins.searchsorted(self.origins[-1], side="right")
         fitted = self.labels[self.origins.searchsorted(origins[:seen])]
-        return np.vstack([fitted, *(self.assign(profile) for profile in profiles[seen:])])
+        return np.concatenate([fitted, self.assign_all(profiles[seen:])])

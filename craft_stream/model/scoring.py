@@ -27,8 +27,11 @@ class Outcome(NamedTuple):
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def mark(prices, differences, bar, n_open, quantiles, var, trading, marks, misses):  # type: ignore[no-untyped-def]
-    """``quantiles`` (ours, then the bootstrap's), ``var`` and ``trading`` are rings of bars."""
-    surprise, surprises = 0.0, 0
+    """``quantiles`` (ours, then the bootstrap's), ``var`` and ``trading`` are rings of bars.
+
+    Returns whether any forecast was scored, and the surprise.
+    """
+    any_scored, surprise, surprises = False, 0.0, 0
     for step in range(n_open):
         slot, profit, n_judged = (bar - 1 - step) % len(var), 0.0, 0
         judged = trading[slot]
@@ -36,7 +39,7 @@ def mark(prices, differences, bar, n_open, quantiles, var, trading, marks, misse
             n_judged += judged[symbol]
         if n_judged == 0:
             continue
-        marks[step, SCORED] = 1.0
+        any_scored, marks[step, SCORED] = True, 1.0
         for symbol in range(len(judged)):
             start, end = prices[-2 - step, symbol], prices[-1, symbol]
             move = end - start if differences else end / start - 1
@@ -62,4 +65,4 @@ def mark(prices, differences, bar, n_open, quantiles, var, trading, marks, misse
                 surprises += 1
         for level in range(3):
             marks[step, BREACHES + level] = -profit > var[slot, step, level]
-    return surprise / surprises
+    return any_scored, surprise / surprises

@@ -33,7 +33,7 @@ class Shaper(Stored):
 
     def _standardise(self, moves: Floats, scale: Floats) -> Floats:
         if not self.scaler:
-            return moves
+            return moves.copy()
         shape: Any = np.empty(moves.shape, np.float32)
         _soften(moves, scale, shape)
         return shape
@@ -42,13 +42,10 @@ class Shaper(Stored):
         """Take in a bar, and describe it as an origin."""
         if number > 1:
             self.profiles.push(tape.prices, bar.after_gap)
-        backward = self.profiles.backward()
-        self.surprises = (
-            backward[0] * (self._known & (not bar.after_gap)) / (self.scale[0] + 1e-100)
-        )
+        backward = self.profiles.backward
         if self.scaler:
-            units = 1.0 if self._settings.differences else tape.prices
-            self.scale = self.scaler.update(bar, backward[0] / tape.stretch, units, tape.flat)
+            _surprise(backward, self._known, bool(bar.after_gap), self.scale, self.surprises)
+            self.scale = self.scaler.update(bar, backward[0], tape, self._settings.differences)
             self._known = self.scaler.known
         return Origin(
             number=number,
@@ -64,7 +61,7 @@ class Shaper(Stored):
 
     def future(self, origin: Origin, library: Library) -> Floats:
         """The forward profile of the origin a window ago."""
-        shape = self._standardise(self.profiles.forward(), origin.scale)
+        shape = self._standardise(self.profiles.forward, origin.scale)
         if False in origin.known.tolist():
             # Zeros would make a halted symbol look safe for as long as they stayed in the
             # library. It borrows the path of a moving symbol at some other time instead.
@@ -80,6 +77,13 @@ class Shaper(Stored):
 def _total(volumes: Floats | None) -> float:
     known = [] if volumes is None else [volume for volume in volumes.tolist() if volume >= 0]
     return float(sum(known)) if known else np.nan
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _surprise(backward, known, after_gap, scale, surprises):  # type: ignore[no-untyped-def]
+    for symbol in range(len(known)):
+        counts = known[symbol] and not after_gap
+        surprises[symbol] = backward[0, symbol] / (scale[0, symbol] + 1e-100) if counts else 0.0
 
 
 @njit(cache=True, nogil=True)

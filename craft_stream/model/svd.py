@@ -27,7 +27,7 @@ class Basis(Stored):
     total_variance: float
 
     @cached_property
-    def _projection(self) -> Floats:
+    def projection(self) -> Floats:
         return self.loadings / self.scale[:, None]
 
     @cached_property
@@ -36,7 +36,7 @@ class Basis(Stored):
         return self.loadings.T[: np.count_nonzero(self.variances > 1e-9)].copy()
 
     def scores(self, rows: Floats) -> Floats:
-        return (rows - self.mean) @ self._projection
+        return (rows - self.mean) @ self.projection
 
     def leading(self, rank: int) -> "Basis":
         loadings = np.ascontiguousarray(self.loadings[:, :rank])

@@ -17,6 +17,12 @@ FLAT_AFTER = 20
 """Bars without a price change after which a symbol counts as flat."""
 _QUIET_BARS = 2  # with no price, that pass for calm ones; after them nothing is known
 _LAST_TIME = 2**63 - 1
+_BOUNDS = (
+    ("volume", 0.0, LARGEST_PRICE**2),
+    ("high", -LARGEST_PRICE, LARGEST_PRICE),
+    ("low", -LARGEST_PRICE, LARGEST_PRICE),
+    ("variance", 0.0, LARGEST_PRICE**2),
+)
 
 
 def check_symbols(symbols: Sequence[str]) -> tuple[str, ...]:
@@ -29,6 +35,17 @@ def check_symbols(symbols: Sequence[str]) -> tuple[str, ...]:
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"symbol {twice!r} is listed twice")
     return tuple(map(str, names))
+
+
+def _out_of_bounds(symbol: str, name: str, value: float) -> str:
+    if name != "close":
+        return f"{symbol} cannot have a {name} of {value:g}"
+    advice = (
+        "for yields, spreads and prices that cross zero, use --returns difference"
+        if -LARGEST_PRICE <= value <= 0
+        else "a price must be finite and between 1e-30 and 1e30 in size"
+    )
+    return f"{symbol} is {value:g}; {advice}"
 
 
 class Tape(Stored):
@@ -56,31 +73,17 @@ class Tape(Stored):
         if self.time is not None and bar.time <= self.time:
             before = format_time(self.time, self.timed)
             raise self._refusal(bar, f"it is not later than the bar before ({before})")
-        for name in ("close", "volume", "high", "low", "variance"):
+        least = -LARGEST_PRICE if self._differences else SMALLEST_PRICE
+        for name, lowest, highest in (("close", least, LARGEST_PRICE), *_BOUNDS):
             values = getattr(bar, name)
-            if (values is not None or name == "close") and np.shape(values) != self.prices.shape:
+            if values is None and name != "close":
+                continue
+            if getattr(values, "shape", None) != self.prices.shape:
                 wanted = f"one value for each of the {len(self.symbols)} symbols"
                 raise self._refusal(bar, f"{name} must hold {wanted}, not {np.shape(values)}")
-        for name in ("volume", "variance"):
-            if (values := getattr(bar, name)) is not None:
-                self._refuse_any(bar, name, (values < 0) | (values > LARGEST_PRICE**2))
-        if bar.high is not None and bar.low is not None:
-            self._refuse_any(bar, "high", np.abs(bar.high) > LARGEST_PRICE)
-            self._refuse_any(bar, "low", np.abs(bar.low) > LARGEST_PRICE)
-        least = -LARGEST_PRICE if self._differences else SMALLEST_PRICE
-        if np.count_nonzero(bad := (bar.close < least) | (bar.close > LARGEST_PRICE)):
-            symbol, price = self.symbols[bad.argmax()], bar.close[bad.argmax()]
-            advice = (
-                "for yields, spreads and prices that cross zero, use --returns difference"
-                if -LARGEST_PRICE <= price <= 0
-                else "a price must be finite and between 1e-30 and 1e30 in size"
-            )
-            raise self._refusal(bar, f"{symbol} is {price:g}; {advice}")
-
-    def _refuse_any(self, bar: Bar, name: str, bad: Bools) -> None:
-        if np.count_nonzero(bad):
-            symbol, value = self.symbols[bad.argmax()], getattr(bar, name)[bad.argmax()]
-            raise self._refusal(bar, f"{symbol} cannot have a {name} of {value:g}")
+            for column, value in enumerate(values.tolist()):
+                if value < lowest or value > highest:
+                    raise self._refusal(bar, _out_of_bounds(self.symbols[column], name, value))
 
     def _refusal(self, bar: Bar, cause: str) -> InputError:
         return InputError(f"bar at {format_time(bar.time, self.timed)}: {cause}")

@@ -1,13 +1,14 @@
 """Scores each forecast as it matures, and says whether the recent ones were calibrated."""
 
+import operator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numba import njit
 from scipy.special import bdtrc
 
 from craft_stream.arrays import Bools, Floats
-from craft_stream.model.profiles import change
 from craft_stream.model.rows import RowWindow
 from craft_stream.model.scoring import (
     BOOTSTRAP_LOSS,
@@ -47,6 +48,19 @@ def _chance_of_at_least(events: int, trials: int, probability: float) -> float:
     return float(bdtrc(min(events, trials) - 1, trials, probability))
 
 
+@lru_cache(maxsize=16384)
+def _unremarkable(scored: int, horizon: int) -> tuple[float, ...]:
+    """For each finding, a count up to which it is not worth testing."""
+    trials = scored // horizon
+    limits = []
+    for probability, _ in _FINDINGS:
+        events = int(probability * trials)
+        while events < trials and _chance_of_at_least(events + 1, trials, probability) >= WARNING:
+            events += 1
+        limits.append((events + 0.99) * scored / max(trials, 1))
+    return tuple(limits)
+
+
 class TrackRecord(Stored):
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
@@ -74,8 +88,8 @@ class TrackRecord(Stored):
         marks, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
         latest = self._prices.rows, self._settings.differences
         forecasts = self._bars, self._open, self._quantiles, self._var, self._trading
-        surprise = mark(*latest, *forecasts, marks, misses)
-        if np.count_nonzero(marks[:, SCORED]):
+        any_scored, surprise = mark(*latest, *forecasts, marks, misses)
+        if any_scored:
             expired = self._marks.push(marks)
             self._sums += marks if expired is None else marks - expired
         if self._bars % SPAN == 0:  # against rounding drift
@@ -102,37 +116,49 @@ class TrackRecord(Stored):
     def _unconditional(self, step: int) -> Floats:
         """Quantiles of the history's own returns, or of zero if gaps have left none."""
         prices, stretches, ahead = self._prices.rows, self._stretches.rows, step + 1
-        returns = change(prices[:-ahead], prices[ahead:], self._settings.differences)
-        if stretches[0] != stretches[-1]:
-            returns = returns[stretches[:-ahead] == stretches[ahead:]]
-        if len(returns) == 0:
-            return np.zeros((prices.shape[1], len(TRACKED_LEVELS)))
-        ranks = np.ceil(TRACKED_LEVELS * len(returns)).astype(np.int64) - 1
-        return np.sort(np.ascontiguousarray(returns.T), axis=1)[:, ranks]
+        returns = np.empty((prices.shape[1], max(len(prices) - ahead, 0)))
+        count = _past_returns(prices, stretches, ahead, self._settings.differences, returns)
+        if count == 0:
+            return np.zeros((len(returns), len(TRACKED_LEVELS)))
+        returns[:, :count].sort()
+        return returns.take(np.ceil(TRACKED_LEVELS * count).astype(np.int64) - 1, axis=1)
 
     def summary(self) -> dict[str, Any]:
         """Lists hold one figure a horizon, or None where nothing has been scored yet."""
         sums = self._sums.tolist()
-        rows = [sums[horizon - 1] for horizon in self._horizons]
-
-        def shares(first: int, names: tuple[str, ...]) -> dict[str, list[float | None]]:
-            return {
-                name: [row[i] / row[SCORED] if row[SCORED] else None for row in rows]
-                for i, name in enumerate(names, first)
-            }
-
+        columns = list(zip(*[sums[horizon - 1] for horizon in self._horizons], strict=True))
+        scored = columns[SCORED]
+        share = _share if 0 in scored else operator.truediv
+        shares = [list(map(share, counts, scored)) for counts in columns[INSIDE:]]
         status, reason = _verdict(sums)
         return {
             "status": status,
             "reason": reason,
-            "scored": [int(row[SCORED]) for row in rows],
-            "coverage": shares(INSIDE, _COVERAGE_NAMES),
-            "breaches": shares(BREACHES, _RISK_NAMES),
+            "scored": list(map(int, scored)),
+            "coverage": dict(zip(_COVERAGE_NAMES, shares[:3], strict=True)),
+            "breaches": dict(zip(_RISK_NAMES, shares[3:], strict=True)),
             "skill": [
-                1 - row[LOSS] / row[BOOTSTRAP_LOSS] if row[BOOTSTRAP_LOSS] > 0 else None
-                for row in rows
+                1 - ours / theirs if theirs > 0 else None
+                for ours, theirs in zip(columns[LOSS], columns[BOOTSTRAP_LOSS], strict=True)
             ],
         }
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _past_returns(prices, stretches, ahead, differences, returns):  # type: ignore[no-untyped-def]
+    """Fill each symbol's row with its returns that span no gap. Returns how many there are."""
+    count = 0
+    for row in range(len(prices) - ahead):
+        if stretches[row] == stretches[row + ahead]:
+            for symbol in range(len(returns)):
+                start, end = prices[row, symbol], prices[row + ahead, symbol]
+                returns[symbol, count] = end - start if differences else end / start - 1
+            count += 1
+    return count
+
+
+def _share(count: float, scored: float) -> float | None:
+    return count / scored if scored else None
 
 
 def _verdict(sums: list[list[float]]) -> tuple[str, str]:
@@ -147,6 +173,9 @@ def _verdict(sums: list[list[float]]) -> tuple[str, str]:
         scored = row[SCORED]
         # Neither a tie with a bound nor an unchanged price proves excess width.
         counts = row[BREACHES + 2], scored - row[INSIDE + 1], row[WELL_INSIDE]
+        breaches, misses, hits = _unremarkable(int(scored), horizon)
+        if counts[0] <= breaches and counts[1] <= misses and counts[2] <= hits:
+            continue
         for count, (probability, finding) in zip(counts, _FINDINGS, strict=True):
             if count > probability * scored:
                 trials = int(scored) // horizon

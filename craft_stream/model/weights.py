@@ -1,7 +1,5 @@
 """The composite weight of each analog: regime compatibility times similarity."""
 
-import math
-
 import numpy as np
 from numba import njit
 
@@ -25,9 +23,11 @@ def analog_weights(
     settings: ModelSettings,
 ) -> Floats:
     """(2, n_origins), summing to one: of the paths, then of their mirror images."""
-    scores = np.zeros(len(library))
     if settings.distance_weight:
-        scores += settings.distance_weight * _log_kernel(library, today)
+        kernel = _log_kernel(library, today)
+        scores = np.multiply(kernel, settings.distance_weight, out=kernel).astype(float)
+    else:
+        scores = np.zeros(len(library))
     if settings.volume_exponent:
         scores += volume_tilts(library.volumes.rows, settings.volume_exponent)
     if settings.tail_penalty:
@@ -46,6 +46,15 @@ def analog_weights(
     weights = np.empty((2, len(scores)))
     _share_out(np.exp(scores, out=scores), MIRROR_WEIGHT if settings.adaptive else 0.0, weights)
     return weights
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def effective_origins(weights):  # type: ignore[no-untyped-def]
+    """Kish's effective sample size, with a path and its mirror image counted as one."""
+    squares = 0.0
+    for row in range(weights.shape[1]):
+        squares += (weights[0, row] + weights[1, row]) ** 2
+    return 1 / squares
 
 
 def _log_ratio(conditional: Floats, overall: Floats, settings: ModelSettings) -> Floats:
@@ -76,13 +85,10 @@ def _log_kernel(library: Library, today: Floats) -> Floats:
     """A Gaussian kernel on standardised distance, whose bandwidth is the median distance."""
     squares = np.zeros(len(library), today.dtype)
     _squared_distances(*library.backward.span, today, library.backward_svd.scale, squares)
-    middle = len(squares) // 2
     ranked = squares.copy()
-    ranked.partition(middle)
-    lower = ranked[middle] if len(squares) % 2 else ranked[:middle].max()
-    bandwidth = (math.sqrt(lower) + math.sqrt(ranked[middle])) / 2
+    ranked.partition(len(ranked) // 2)
     # When most profiles equal today's, as in a flat market, the median distance is zero.
-    variance = bandwidth**2 or float(squares.mean()) or 1.0
+    variance = _median_root(ranked) ** 2 or float(squares.mean()) or 1.0
     squares *= -0.5 / max(variance, 1e-12)
     kernel = np.exp(squares, out=squares)
     kernel += KERNEL_FLOOR
@@ -90,23 +96,45 @@ def _log_kernel(library: Library, today: Floats) -> Floats:
 
 
 @njit(cache=True, nogil=True)
+def _median_root(squares):  # type: ignore[no-untyped-def]
+    """``squares`` are partitioned about the middle."""
+    middle = len(squares) // 2
+    lower = squares[middle if len(squares) % 2 else 0]
+    for row in range(middle):
+        lower = max(lower, squares[row])
+    return (np.sqrt(np.float64(lower)) + np.sqrt(np.float64(squares[middle]))) / 2
+
+
+@njit(cache=True, nogil=True)
 def _squared_distances(buffer, start, end, today, scales, squares):  # type: ignore[no-untyped-def]
+    """Four columns at a time, which are read from memory in little more time than one."""
+    inverses, fours = np.empty_like(today), len(buffer) // 4 * 4
     for column in range(len(buffer)):
-        values, centre = buffer[column, start:end], today[column]
-        inverse = today.dtype.type(1 / scales[column])
-        for row in range(len(values)):
-            gap = (values[row] - centre) * inverse
+        inverses[column] = 1 / scales[column]
+    for first in range(0, fours, 4):
+        for row in range(np.uint64(len(squares))):
+            total = squares[row]
+            for offset in range(4):
+                column = np.uint64(first + offset)
+                gap = (buffer[column, np.uint64(start) + row] - today[column]) * inverses[column]
+                total += gap * gap
+            squares[row] = total
+    for column in range(fours, len(buffer)):
+        for row, value in enumerate(buffer[column, start:end]):
+            gap = (value - today[column]) * inverses[column]
             squares[row] += gap * gap
 
 
 @njit(cache=True, nogil=True)
 def _add_compatibility(logs, target_weights, weight, classes, scores):  # type: ignore[no-untyped-def]
     """Also shifts the scores so that the highest is zero."""
+    for target in range(len(logs)):
+        factor, by_class = weight * target_weights[target], logs[target]
+        for row in range(len(scores)):
+            scores[row] += factor * by_class[np.uint64(classes[row, target])]
     highest = -np.inf
-    for row in range(len(scores)):
-        for target in range(len(logs)):
-            scores[row] += weight * target_weights[target] * logs[target, classes[row, target]]
-        highest = max(highest, scores[row])
+    for score in scores:
+        highest = max(highest, score)
     for row in range(len(scores)):
         scores[row] -= highest
 

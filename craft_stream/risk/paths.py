@@ -38,7 +38,7 @@ class WeightedPaths:
     floored: bool
     """Prices must stay above zero."""
 
-    def floor(self, moves: Floats) -> Floats:
+    def _floor(self, moves: Floats) -> Floats:
         """Turn scaled shapes into returns, in place."""
         if self.floored and moves.size and moves.min() < -KNEE:
             deep = moves < -KNEE
@@ -59,7 +59,7 @@ class WeightedPaths:
             np.multiply(shapes.T, self.scale[step, :, None], out=at[:, :n_origins])
         if len(self.masses) > n_origins:
             np.negative(moves[..., :n_origins], out=moves[..., n_origins:])
-        return self.floor(moves)
+        return self._floor(moves)
 
     def picked(self, picks: Ints, steps: Ints) -> Floats:
         """(n_picks, n_steps, n_symbols), for positions in ``masses``."""
@@ -68,4 +68,4 @@ class WeightedPaths:
         shapes = pulled(self.shapes[at], self.common[at], self.pulls[steps])
         moves = np.multiply(shapes, self.scale[steps], order="C")
         moves *= (1.0 - 2.0 * mirrored)[:, None, None]
-        return self.floor(moves)
+        return self._floor(moves)

@@ -41,7 +41,7 @@ def tail_risk(
     columns = np.ascontiguousarray(profits.reshape(len(profits), -1).T, dtype=float)
     tails, widest_first = _tails(tuple(levels))
     found = np.empty((2, len(columns), len(tails)))
-    _select_tails(columns, np.require(weights, float, ["C", "W"]), tails, widest_first, found)
+    _select_tails(columns, weights.astype(float), tails, widest_first, found)
     shape = (*profits.shape[1:], len(tails))
     return found[0].reshape(shape), found[1].reshape(shape)
 
@@ -61,28 +61,30 @@ def tail_weights(profits: Floats, weights: Floats, var: float, level: float) -> 
 @njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
 def _select_tails(columns, weights, tails, widest_first, found):  # type: ignore[no-untyped-def]
     """Weighted quickselect, among the samples left by a rough first cut."""
-    size = columns.shape[1]
+    size, few = columns.shape[1], min(columns.shape[1], 1024)
+    picks = np.empty(size, np.uint32)
     tail_values, tail_masses = np.empty(size), np.empty(size)
     values, masses = np.empty(size), np.empty(size)
     for column in range(columns.shape[0]):
         samples = columns[column]
         total, squares = 0.0, 0.0
-        for i in range(size):
+        for i in range(few):
             total += samples[i]
             squares += samples[i] * samples[i]
-        spread = np.sqrt(abs(squares / size - (total / size) ** 2))
-        cut = total / size - 1.3 * spread
+        spread = np.sqrt(abs(squares / few - (total / few) ** 2))
+        cut = total / few - 1.2 * spread
         for attempt in range(3):
-            mass = 0.0
+            count, mass = np.uint64(0), 0.0
             for i in range(size):
-                mass += weights[i] if samples[i] <= cut else 0.0
+                picks[count] = i
+                count += np.uint64(samples[i] <= cut)
+            for i in range(count):
+                tail_values[i], tail_masses[i] = samples[picks[i]], weights[picks[i]]
+            for i in range(count):
+                mass += tail_masses[i]
             if mass > tails[widest_first[0]] + 2 * TIE:
                 break
             cut = cut + 0.7 * spread if attempt == 0 else np.inf
-        count = np.uint64(0)
-        for i in range(size):
-            tail_values[count], tail_masses[count] = samples[i], weights[i]
-            count += np.uint64(samples[i] <= cut)
         for level in widest_first:
             remaining, below, pivot = count, 0.0, 0.0
             for i in range(count):
@@ -104,8 +106,13 @@ def _select_tails(columns, weights, tails, widest_first, found):  # type: ignore
                     values[kept], masses[kept] = value, masses[i]
                     kept += np.uint64(side * value > side * pivot)
                 remaining = kept
-            excess = 0.0
+            kept = np.uint64(0)  # the narrower tails lie within this one
             for i in range(count):
-                excess += tail_masses[i] * max(pivot - tail_values[i], 0.0)
+                value = tail_values[i]
+                tail_values[kept], tail_masses[kept] = value, tail_masses[i]
+                kept += np.uint64(value <= pivot)
+            count, excess = kept, 0.0
+            for i in range(count):
+                excess += tail_masses[i] * (pivot - tail_values[i])
             found[0, column, level] = 0.0 - pivot
             found[1, column, level] = excess / tails[level] - pivot

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from craft_stream.model.regimes import FactorRegimes, fit_factor
+from craft_stream.model.regimes import fit_factor, likeliest
 from craft_stream.model.segments import merge_segments, summarise_segments
 from craft_stream.model.settings import ModelSettings
 
@@ -37,7 +37,6 @@ def test_the_five_summaries():
     ],
 )
 def test_tie_rules(terms, winner):
-    regimes = FactorRegimes((), (), ())
-    vars(regimes)["_terms"] = terms  # exact ties cannot be had through logarithms
-    assert regimes.assign(0.0) == winner
-    assert regimes.assign_all(np.zeros(2)).tolist() == [winner] * 2
+    labels = np.empty((1, 1), np.int64)  # exact ties cannot be had through logarithms
+    likeliest(np.zeros((1, 1)), np.zeros(1), np.ones((1, 1)), np.array([terms], float), labels)
+    assert labels.item() == winner

@@ -25,6 +25,7 @@ _RECENT = _LONG + len(_BASELINES)
 _OWN = len(OWN_FEATURES)
 _TREND_UNITS = np.sqrt(_HALF_LIVES / 8)  # make a random walk's trends alike in size
 _USUAL_TREND = 0.25
+_TRUSTED_AFTER = 8  # bars, unless no symbol has that many yet
 _CUSHION = 0.2  # keeps the log of a ratio finite when prices stand still
 _SURPRISE = 10.0  # times the usual size, past which an input grows only as a logarithm
 
@@ -39,28 +40,26 @@ class Features(Stored):
         """Each symbol's usual size of move."""
         return self._averages[_LONG]
 
-    @property
-    def seen(self) -> Floats:
-        """The weight of bars behind ``long_run``."""
-        return self._masses[_LONG]
-
-    def update(self, inputs: Floats, flat: Bools, features: Floats) -> None:
-        """Fill ``features`` (n_features, n_symbols): near zero in ordinary times, zero if unknown.
+    def update(self, inputs: Floats, flat: Bools, row: Floats) -> Bools:
+        """Fill a ``row`` for the regression. Returns the moving symbols that have a scale.
 
         ``inputs`` is (5, n_symbols), in the order of the sources; NaN is not observed. The
-        recent averages of ``flat`` symbols go back to their long-run values.
+        recent averages of ``flat`` symbols go back to their long-run values. Features are near
+        zero in ordinary times, and zero if unknown.
         """
-        _update(inputs, flat, self._averages, self._masses, features)
+        known = np.empty(len(flat), bool)
+        _update(inputs, flat, self._averages, self._masses, row, known)
+        return known
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _update(inputs, flat, averages, masses, features):  # type: ignore[no-untyped-def]
+def _update(inputs, flat, averages, masses, features, known):  # type: ignore[no-untyped-def]
     n_symbols, logs = inputs.shape[1], np.empty(_LONG)
     for j in range(n_symbols):
         recent = averages[_RECENT, j] + 0.1 * averages[_LONG, j]
         for i in range(len(averages)):
             source = _SOURCES[i]
-            value = inputs[source, j]
+            value = np.sqrt(inputs[source, j]) if source == VOLUME else inputs[source, j]
             if flat[j] and source == MOVE:
                 averages[i, j] = -_USUAL_TREND * recent / _TREND_UNITS[i]
             elif flat[j]:
@@ -97,3 +96,10 @@ def _update(inputs, flat, averages, masses, features):  # type: ignore[no-untype
             total += features[i, j]
         for j in range(n_symbols):
             features[_OWN + i, j], features[2 * _OWN, j] = total / n_symbols, 1.0
+    most_seen = 1.0
+    for j in range(n_symbols):
+        most_seen = max(most_seen, 0.0 if flat[j] else masses[_LONG, j])
+    for j in range(n_symbols):
+        known[j] = not flat[j] and masses[_LONG, j] >= min(most_seen, _TRUSTED_AFTER)
+        features[-2, j] = inputs[MOVE, j]
+        features[-1, j] = averages[_LONG, j] if known[j] else np.nan

@@ -5,6 +5,7 @@ own recent bars now and then. There is one set of coefficients a horizon.
 """
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats
 from craft_stream.model.rows import RowWindow
@@ -53,8 +54,8 @@ class LevelRegression(Stored):
         self.recent = RowWindow(window + _BATCH, (len(FEATURES) + 2, n_symbols))
         self._bars = 0
 
-    def update(self, row: Floats) -> Floats:
-        """The coming moves over the long run's: (window, n_symbols).
+    def update(self, row: Floats, long_run: Floats, scale: Floats) -> None:
+        """Multiply ``scale``, (window, n_symbols), by the size expected of the coming moves.
 
         ``row`` holds the features, then this bar's moves, then the long-run sizes. A NaN in
         either of the last two keeps that symbol out of the lesson.
@@ -63,7 +64,7 @@ class LevelRegression(Stored):
         self._bars += 1
         if self._bars % _BATCH == 0 and len(self.recent) == self.recent.capacity:
             self._learn(self.recent.rows)
-        return np.exp(np.minimum(np.maximum(self._coefficients.dot(row[:-2]), -2.5), 4.0))
+        _apply(self._coefficients, row, long_run, scale)
 
     def _learn(self, rows: Floats) -> None:
         inputs, targets = examples(rows[:, :-2], rows[:, -2], rows[:, -1], len(self._prior))
@@ -76,3 +77,13 @@ class LevelRegression(Stored):
         pull = gradient(inputs, targets, self._coefficients) / n_symbols
         pull -= (1 - _DECAY) * (self._coefficients - self._prior) @ stiffness
         self._coefficients += np.linalg.solve(self._information + stiffness, pull.T).T
+
+
+@njit(cache=True, nogil=True)
+def _apply(coefficients, row, long_run, scale):  # type: ignore[no-untyped-def]
+    for step in range(len(scale)):
+        for symbol in range(len(long_run)):
+            level = 0.0
+            for feature in range(coefficients.shape[1]):
+                level += coefficients[step, feature] * row[feature, symbol]
+            scale[step, symbol] *= np.exp(min(max(level, -2.5), 4.0)) * long_run[symbol]

@@ -1,8 +1,9 @@
 """Scale = the long-run size of a move × the coming level × the seasons of the coming bars."""
 
 import numpy as np
+from numba import njit
 
-from craft_stream.arrays import Bools, Floats
+from craft_stream.arrays import Floats
 from craft_stream.market.bars import Bar
 from craft_stream.model.scale.features import (
     FEATURES,
@@ -16,8 +17,7 @@ from craft_stream.model.scale.features import (
 from craft_stream.model.scale.regression import LevelRegression
 from craft_stream.model.scale.seasons import Seasons
 from craft_stream.model.snapshot import Stored
-
-_TRUSTED_AFTER = 8  # bars, unless no symbol has that many yet
+from craft_stream.model.tape import Tape
 
 
 class Scaler(Stored):
@@ -29,36 +29,46 @@ class Scaler(Stored):
         self.known = np.zeros(n_symbols, dtype=bool)
         """Symbols that are moving, and have moved for long enough to have a scale."""
 
-    def update(self, bar: Bar, moves: Floats, units: Floats | float, flat: Bools) -> Floats:
+    def update(self, bar: Bar, moves: Floats, tape: Tape, differences: bool) -> Floats:
         """The expected size of the move over each horizon: (window, n_symbols).
 
-        ``units`` turns a price change into a move. A NaN move teaches nothing. Nor does a
-        ``flat`` symbol, such as a halted one, which goes back to its long-run scale.
+        A move that says nothing teaches nothing. Nor does a flat symbol, such as a halted one,
+        which goes back to its long-run scale.
         """
-        inputs = _measure(bar, moves, units)
-        np.copyto(inputs, np.nan, where=bar.after_gap or flat | np.isnan(moves))
+        inputs, after_gap = _observed(bar), bool(bar.after_gap)
+        _measure(moves, tape.stretch, tape.prices, differences, tape.flat, after_gap, inputs)
         if self._seasons:
-            ahead = self._seasons.update(bar.time, inputs, bar.after_gap, self._window)
+            scale = self._seasons.update(bar.time, inputs, after_gap, self._window)
         else:
-            ahead = np.sqrt(np.arange(1.0, self._window + 1))[:, None]
-        np.sqrt(inputs[VOLUME], out=inputs[VOLUME])
+            steps = np.arange(1.0, self._window + 1)[:, None]
+            scale = np.sqrt(steps).repeat(len(moves), axis=1)
         row = np.empty((len(FEATURES) + 2, len(moves)))
-        self._features.update(inputs, flat, row)
-        long_run = self._features.long_run
-        seen = self._features.seen * ~flat
-        self.known = seen >= min(max(*seen.tolist(), 1.0), _TRUSTED_AFTER)
-        row[-2], row[-1] = inputs[MOVE], np.where(self.known, long_run, np.nan)
-        return self.regression.update(row) * long_run * ahead
+        self.known = self._features.update(inputs, tape.flat, row)
+        self.regression.update(row, self._features.long_run, scale)
+        return scale
 
 
-def _measure(bar: Bar, moves: Floats, units: Floats | float) -> Floats:
-    inputs = np.full((5, len(moves)), np.nan)
-    inputs[SIZE] = np.abs(moves)
+def _observed(bar: Bar) -> Floats:
+    """What the bar has beyond its closes, in the rows of the inputs that they become."""
+    inputs = np.empty((5, len(bar.close)))
+    inputs.fill(np.nan)
     if bar.volume is not None:
         inputs[VOLUME] = bar.volume
     if bar.high is not None and bar.low is not None:
-        inputs[RANGE] = np.maximum((bar.high - bar.low) / units, inputs[SIZE])
+        inputs[RANGE] = bar.high - bar.low
     if bar.variance is not None:
-        inputs[REALISED] = np.sqrt(bar.variance) / units
-    inputs[MOVE] = moves
+        inputs[REALISED] = bar.variance
     return inputs
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _measure(moves, stretch, prices, differences, flat, after_gap, inputs):  # type: ignore[no-untyped-def]
+    for j in range(len(moves)):
+        move, unit = moves[j] / stretch[j], 1.0 if differences else prices[j]
+        spread = inputs[RANGE, j] / unit
+        inputs[SIZE, j], inputs[MOVE, j] = abs(move), move
+        inputs[RANGE, j] = abs(move) if spread < abs(move) else spread
+        inputs[REALISED, j] = np.sqrt(inputs[REALISED, j]) / unit
+        if after_gap or flat[j] or np.isnan(move):
+            for source in range(len(inputs)):
+                inputs[source, j] = np.nan

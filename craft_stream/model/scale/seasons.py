@@ -96,11 +96,12 @@ class Seasons(Stored):
             if step and timetable.expects_closure(size) != closed:
                 self._losses[clock] += inputs.shape[1]  # about what a wrong opening bar costs
             timetable.observe(time + offsets[clock], closed)
-        best = int(self._losses.argmin())
-        bars = [(time + offset, step) for offset in offsets]
-        bars += [(b, b - a) for a, b in pairwise(self._timetables[best].upcoming(size, count))]
-        packed = [_describe((end - 1) % WEEK // MINUTE, step, size) for end, step in bars]
-        described = np.frombuffer(b"".join(packed)).reshape(len(bars), -1)
+        losses = self._losses.tolist()
+        best = losses.index(min(losses))
+        packed = [_describe((time + shift - 1) % WEEK // MINUTE, step, size) for shift in offsets]
+        for start, end in pairwise(self._timetables[best].upcoming(size, count)):
+            packed.append(_describe((end - 1) % WEEK // MINUTE, end - start, size))
+        described = np.ndarray((len(packed), _TABLES + 1), float, b"".join(packed))
         ahead = np.empty((count, inputs.shape[1]))
         tables = self._shared, self._own, self._visits, self._levels, self._losses
         decay = 0.5 ** min(1 / _LEVEL_BARS, (size or HOUR) / _LEVEL_TIME)
@@ -114,7 +115,7 @@ class Seasons(Stored):
         self._lead = min(self._lead + 1, 50) if step == self._bar_size else self._lead - 1
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(inline="always", error_model="numpy")
 def _visit(visit, cell, ratio, factors, evidence, priors, keenness):  # type: ignore[no-untyped-def]
     """Add a bar's ratio to the visit under way, first settling it if the cell has changed."""
     left = int(visit[0])

@@ -25,6 +25,8 @@ class Timetable(Stored):
         if self._start is None:
             self._start = time
         before, self._last = self._last, time
+        if not (closed or self._weekly or self._daily):
+            return
         first_week = before - self._start < WEEK
         known = self._weekly.pop(before % WEEK, None)
         if closed and time > before:
@@ -47,10 +49,13 @@ class Timetable(Stored):
         return self._daily.get(time % DAY, bar_size) if unseen else bar_size
 
     def expects_closure(self, bar_size: int) -> bool:
-        return is_closure(self._next_step(self._last, bar_size), bar_size)
+        knows_any = bool(self._weekly or self._daily)
+        return knows_any and is_closure(self._next_step(self._last, bar_size), bar_size)
 
     def upcoming(self, bar_size: int, count: int) -> list[int]:
         """The end of the newest bar, then those of the next ``count``."""
+        if bar_size and not (self._weekly or self._daily):
+            return list(range(self._last, self._last + (count + 1) * bar_size, bar_size))
         times = [self._last]
         for _ in range(count):
             times.append(times[-1] + self._next_step(times[-1], bar_size))
