@@ -26,34 +26,50 @@ _NULLS = sorted({spelling for word in MISSING for spelling in (word, word.upper(
 def read_clean_csv(
     run: bytes, n_lines: int, delimiter: str, request: Request
 ) -> dict[int, Cells] | None:
-    """The requested columns, if every line is a full row of plainly written values."""
-    wanted = {str(column): _TYPES[want] for column, want in request.columns.items()}
+    """The requested columns of ASCII text, if every line is a full row of plain values."""
+    plain = {str(column): _TYPES[want] for column, want in request.columns.items()}
+    hopeful = dict(plain)
+    if request.iso_stamps:
+        stamp = pa.timestamp("us", "UTC" if request.iso_stamps == "with offsets" else None)
+        hopeful |= {name: stamp for name, kind in plain.items() if kind == pa.string()}
+    # Most runs need neither our own reading of stamps nor the spellings of "missing".
+    table = _parse(run, delimiter, request, hopeful, [""])
+    if table is None:
+        table = _parse(run, delimiter, request, plain, _NULLS)
+    if table is None or table.num_rows != n_lines:
+        return None
+    return {column: cells_of(table[str(column)], want) for column, want in request.columns.items()}
+
+
+def _parse(
+    run: bytes, delimiter: str, request: Request, wanted: dict[str, Any], nulls: list[str]
+) -> Any:
     try:
-        table = csv.read_csv(
+        return csv.read_csv(
             pa.BufferReader(run),
             csv.ReadOptions(
                 column_names=[str(column) for column in range(request.width)],
                 use_threads=False,
                 block_size=len(run) + 1,
             ),
-            csv.ParseOptions(delimiter=delimiter),
+            csv.ParseOptions(delimiter=delimiter, quote_char=b'"' in run and '"'),
             csv.ConvertOptions(
                 column_types=wanted,
                 include_columns=list(wanted),
-                null_values=_NULLS,
+                null_values=nulls,
+                check_utf8=False,
                 decimal_point="," if request.decimal_comma else ".",
             ),
             memory_pool=pa.system_memory_pool(),
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != n_lines:
-        return None
-    return {column: cells_of(table[str(column)], want) for column, want in request.columns.items()}
 
 
 def cells_of(column: Any, want: Want) -> Cells:
-    array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    array = column
+    if isinstance(column, pa.ChunkedArray):
+        array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     kind = array.type
     if want == "label":
         coded = array if types.is_dictionary(kind) else array.dictionary_encode()

@@ -1,13 +1,14 @@
 """Many bars at once, as a structured array with a row a bar."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from craft_stream.files.spool import Records
-from craft_stream.market.bars import Bar
+from craft_stream.market.bars import Bar, BarColumns
 
 MEASURES = ("close", "volume", "high", "low", "variance")
 _CELLS_A_CHUNK = 20_000
@@ -36,9 +37,30 @@ def chunks_of(bars: Iterator[Bar], n_symbols: int) -> Iterator[Records]:
         chunk["after_gap"] = [bar.after_gap for bar in batch]
         unknown = np.full(n_symbols, np.nan)
         for name in MEASURES:
-            columns = (getattr(bar, name) for bar in batch)
-            chunk[name] = [unknown if column is None else column for column in columns]
+            rows = [unknown if row is None else row for row in map(attrgetter(name), batch)]
+            chunk[name] = np.concatenate(rows).reshape(-1, n_symbols)
         yield chunk
+
+
+def gathered(runs: Iterable[BarColumns], n_symbols: int) -> Iterator[Records]:
+    waiting: list[BarColumns] = []
+    count, size = 0, rows_a_chunk(n_symbols)
+    for run in runs:
+        waiting += [run] if run.times else []
+        if (count := count + len(run.times)) >= size:
+            yield _joined(waiting, n_symbols)
+            waiting, count = [], 0
+    if count:
+        yield _joined(waiting, n_symbols)
+
+
+def _joined(runs: list[BarColumns], n_symbols: int) -> Records:
+    times, values, gaps = zip(*runs, strict=True)
+    chunk = blank_chunk(sum(map(len, times)), n_symbols, MEASURES)
+    chunk["time"], chunk["after_gap"] = list(chain(*times)), list(chain(*gaps))
+    for name, measure in zip(MEASURES, np.concatenate(values, axis=1), strict=True):
+        chunk[name] = measure
+    return chunk
 
 
 def carried(closes: Records, before: Records) -> Records:

@@ -26,6 +26,7 @@ _MODERN_SECONDS = (1e9, 4.1e9)
 _LAST_SECOND = 8.8e9
 _SERIAL_OF_EPOCH = 25569
 _SERIALS = (10_000, 80_000)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[-+]\d\d:\d\d)?")
 _COMPACT = re.compile(r"(19|20)\d\d[01]\d([0-3]\d(\d{4}|\d{6}|\d{9})?)?(\.0+)?")
 
 
@@ -46,6 +47,8 @@ class Clock:
     date_mark: str | None = None
     """What separates the numbers of a date whose order has to be found out."""
     order: str | None = None
+    is_iso: bool = False
+    """Every stamp seen is ISO 8601, to the microsecond at most."""
 
     def describe(self) -> str:
         if self.kind == "text":
@@ -58,11 +61,13 @@ class Clock:
         return "spreadsheet serial numbers" if self.kind == "serial" else "step numbers"
 
     def read(self, cells: Any) -> Stamps:
-        naive = np.full(len(cells), NAIVE)
+        # Views of one number, since there may be millions of cells.
+        naive, utc = (np.broadcast_to(np.int64(offset), len(cells)) for offset in (NAIVE, 0))
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
-            valid = np.abs(cells.astype("datetime64[s]").astype(np.float64)) < _LAST_SECOND
-            local = cells.astype("datetime64[ns]").astype(np.int64)
-            return Stamps(local, naive * (not self.has_offset), valid)
+            tick = int(np.timedelta64(1, np.datetime_data(cells.dtype)) // np.timedelta64(1, "ns"))
+            ticks, most = cells.view(np.int64), int(_LAST_SECOND) * SECOND // tick
+            local, valid = ticks * tick, (-most < ticks) & (ticks < most)
+            return Stamps(local, utc if self.has_offset else naive, valid)
         if self.kind == "text":
             return read_stamps(cells, self.order)
         whole, fraction, valid = _split_numbers(cells, self.decimal_comma)
@@ -85,7 +90,7 @@ class Clock:
         if self.precision:
             local = _snap(local, self.precision, (DAY,))
             valid &= local % DAY == 0
-        return Stamps(local, np.zeros(len(local), np.int64), valid)
+        return Stamps(local, utc, valid)
 
 
 def find_clock(name: str, cells: list[Any]) -> Clock | None:
@@ -128,6 +133,7 @@ def _text_clock(texts: list[str]) -> Clock:
         has_offset=len(zones) > len(named) or any("sign" in part for part in parts),
         zone_name=named[0] if named else None,
         date_mark=next((part["mark"] for part in parts if "mark" in part), None),
+        is_iso=all(map(_ISO.fullmatch, texts)),
     )
 
 

@@ -3,9 +3,9 @@
 import csv
 import re
 import statistics
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
 import numpy as np
@@ -18,6 +18,7 @@ from craft_stream.files.text import Text, count_lines, is_comment
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
 _LINES_IN_A_CELL = 20
+_PARSERS = 2
 _HEAD_BYTES = MIB // 16
 _BULK_FROM = 8 * MIB
 _TICKS_BULK_FROM = MIB // 4
@@ -44,25 +45,33 @@ class DelimitedTable(Table):
         return take_head(self, (row for first, run in runs for row in self._rows(first, run)))
 
     def blocks(self, request: Request) -> Iterator[Block]:
-        """Unpacking and Arrow release the GIL, so the next block is read while one is decoded."""
-        blocks = self._blocks(request)
-        with closing(blocks), ThreadPoolExecutor(1, "reader") as reader:
-            coming = reader.submit(next, blocks, None)
-            while block := coming.result():
-                coming = reader.submit(next, blocks, None)
-                yield block
+        """Arrow releases the GIL, so the next blocks are parsed while one is decoded."""
+        coming: deque[tuple[int, bytes, Future[Block | None] | None]] = deque()
+        with ThreadPoolExecutor(_PARSERS, "parser") as parsers:
+            for first, run, bulk in self._runs(request):
+                parsing = parsers.submit(self._bulk_block, first, run, request) if bulk else None
+                coming.append((first, run, parsing))
+                while len(coming) > (2 * _PARSERS if bulk else 0):
+                    yield from self._finished(*coming.popleft(), request)
+            while coming:
+                yield from self._finished(*coming.popleft(), request)
 
-    def _blocks(self, request: Request) -> Generator[Block, None, None]:
+    def _runs(self, request: Request) -> Iterator[tuple[int, bytes, bool]]:
+        """The number of each run's first line, the run, and whether it is for Arrow."""
         seen = 0
         for first, run in self._text.runs(MIB // 2 if request.in_bulk else MIB // 4):
             seen += len(run)
             if (above := request.first_line - first) > 0:
                 first, run = first + above, run.split(b"\n", above)[-1]
-            bulk = seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
-            if bulk and (block := self._bulk_block(first, run, request)):
-                yield block
-            elif rows := self._rows(first, run):
-                yield block_of(rows, request)
+            yield first, run, seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
+
+    def _finished(
+        self, first: int, run: bytes, parsing: Future[Block | None] | None, request: Request
+    ) -> Iterator[Block]:
+        if parsing and (block := parsing.result()):
+            yield block
+        elif rows := self._rows(first, run):
+            yield block_of(rows, request)
 
     def _bulk_block(self, first: int, run: bytes, request: Request) -> Block | None:
         """The run read by Arrow, or None if anything in it needs a closer look."""

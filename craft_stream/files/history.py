@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -83,15 +84,15 @@ class History:
     def bars(self) -> Iterator[Bar]:
         done = 0
         for chunk in self.chunks():
-            closes = np.ascontiguousarray(chunk["close"])
-            present = [name for name in MEASURES[1:] if name in self.survey.measures]
-            extras = {name: np.ascontiguousarray(chunk[name]) for name in present}
-            gaps = chunk["after_gap"].tolist()
-            for row, time in enumerate(chunk["time"].tolist()):
+            measures: list[Any] = [
+                np.ascontiguousarray(chunk[name]) if name in self.survey.measures else repeat(None)
+                for name in MEASURES
+            ]
+            gaps = chunk["after_gap"].astype(bool).tolist()
+            for bar in map(Bar, chunk["time"].tolist(), *measures, gaps):
                 done += 1
-                self.progress = done / len(self)
-                own = {name: values[row] for name, values in extras.items()}
-                yield Bar(time, closes[row], after_gap=bool(gaps[row]), **own)
+                self.progress = done / self.survey.n_bars
+                yield bar
 
 
 def load_history(

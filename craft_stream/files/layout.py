@@ -1,7 +1,7 @@
 """What a table's columns mean: the result of studying its top."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, timezone
 from typing import Literal
 
@@ -60,7 +60,12 @@ class Layout:
         if self.symbol is not None:
             wants[self.symbol] = "label"
         comma = any(self.decimal_commas.values())
-        return Request(wants, self.first_line, self.width, self.is_ticks, comma)
+        request = Request(wants, self.first_line, self.width, self.is_ticks, comma)
+        # Bars need the writer's own clock, to tell a date from a time.
+        if self.is_ticks and self.timing and self.timing.clock.is_iso:
+            has_offset = self.timing.clock.has_offset
+            return replace(request, iso_stamps="with offsets" if has_offset else "naive")
+        return request
 
 
 def find_layouts(sample: Sample, settings: ReadSettings) -> list[Layout]:

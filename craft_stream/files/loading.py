@@ -96,10 +96,11 @@ class Loader:
         for number, records in enumerate(batches):
             self._ticks.add(records, (index, number * ((part and part.direction) or 1)))
             self.findings.ticks += len(records)
-            priced = np.isfinite(records["close"])
+            prices = records["close"].copy()
+            priced = np.isfinite(prices)
             if self._returns == "simple":
-                n_signed += int((records["close"] < 0).sum())
-                priced &= records["close"] > 0
+                n_signed += np.count_nonzero(prices < 0)
+                priced &= prices > 0
             ticked.update(np.flatnonzero(np.bincount(records["symbol"][priced])).tolist())
         self._ticked |= ticked
         if part and (runs := self._ticks.runs[earlier:]) and "id" not in part.layout.series[None]:

@@ -18,8 +18,10 @@ def to_utc(stamps: Stamps, zone: tzinfo | None) -> tuple[Ints, Ints]:
     That is positive in a repeated hour, and negative in one that the clocks skipped.
     """
     naive = stamps.offset == NAIVE
+    doubt = np.zeros(len(naive), np.int64)
+    if not naive.any():
+        return stamps.local - stamps.offset, doubt
     offset = np.where(naive, 0, stamps.offset)
-    doubt = np.zeros(len(offset), np.int64)
     if zone and (naive := naive & stamps.valid).any():
         before, after = offsets(stamps.local[naive], zone)
         offset[naive] = before

@@ -7,7 +7,7 @@ import numpy as np
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
-from craft_stream.files.chunks import blank_chunk, chunks_of, measures_of, rows_a_chunk
+from craft_stream.files.chunks import blank_chunk, gathered, measures_of, rows_a_chunk
 from craft_stream.files.findings import Findings
 from craft_stream.files.limits import MAX_BARS
 from craft_stream.files.local_time import may_be_clock_change
@@ -15,12 +15,12 @@ from craft_stream.files.part import Part
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.spool import BAR, Records, Spool
 from craft_stream.files.stamps import NAIVE
-from craft_stream.market.bars import Bar
+from craft_stream.market.bars import BarColumns
 from craft_stream.market.ticks import Ticks
 from craft_stream.market.times import DAY, HOUR, format_duration
 
 _STRAYS = 3
-_TICKS_A_CALL = 16_384
+_TICKS_A_CALL = 32_768
 
 
 class Tape(NamedTuple):
@@ -128,16 +128,16 @@ def bars_from_ticks(
     n_symbols = int(places.max()) + 1
     builder = BarBuilder(n_symbols, size, settings, returns)
 
-    def bars() -> Iterator[Bar]:
+    def closed() -> Iterator[BarColumns]:
         for number, window in enumerate(spool.windows()):
             records = window if number else _without_ancient_strays(window, findings)
             for start in range(0, len(records), _TICKS_A_CALL):
                 own = records[start : start + _TICKS_A_CALL]
                 columns = (own[name] for name in ("close", "volume", "id", "kind"))
-                yield from builder.add(Ticks.of(own["time"], places[own["symbol"]], *columns))
-        yield from builder.finish()
+                yield builder.add_as_columns(Ticks.of(own["time"], places[own["symbol"]], *columns))
+        yield builder.finish_as_columns()
 
-    yield from chunks_of(bars(), n_symbols)
+    yield from gathered(closed(), n_symbols)
     for cause, number in builder.counters.items():
         findings.count(cause, number)
 

@@ -111,13 +111,13 @@ class Part:
         values = {key: self._values(block, series, faults) for key, series in wanted.items()}
         good = screen.good_rows(block, faults)
         owners = None if labels is None else _numbered(labels, good, symbols)
-        self.description.rows += int(good.sum())
+        self.description.rows += (n_good := int(np.count_nonzero(good)))
         if not layout.timing:
             times = self._rows_seen + np.cumsum(good)
-            self._rows_seen += int(good.sum())
+            self._rows_seen += n_good
         self._observe(stamps, times, good, owners, block, findings)
         if owners is not None:
-            findings.count("other_symbol", (good & (owners == NOT_WANTED)).sum())
+            findings.count("other_symbol", np.count_nonzero(good & (owners == NOT_WANTED)))
             good &= owners != NOT_WANTED
         rows: Any = slice(None) if good.all() else np.flatnonzero(good)
         # A row of records for each row of the table, so that the order of the rows is kept.
@@ -127,7 +127,9 @@ class Part:
             target = records[:, position]
             target["symbol"] = self.numbers[key] if owners is None else owners[rows]
             self._fill(target, {role: column[rows] for role, column in own.items()})
-        doubt, lines = (np.repeat(column[rows], len(values)) for column in (doubt, block.lines))
+        doubt, lines = doubt[rows], block.lines[rows]
+        if len(values) != 1:
+            doubt, lines = doubt.repeat(len(values)), lines.repeat(len(values))
         if layout.is_ticks:
             return records.ravel(), doubt, lines
         known = ~np.isnan(records["volume" if self.holds_volumes else "close"])
@@ -150,7 +152,7 @@ class Part:
             coded = [codes.setdefault(cell, len(codes)) for cell in cells]
             cells = Labels(np.array(coded), list(codes))
         labels = Labels(cells.codes, [text_of(text) for text in cells.texts])
-        blank = np.array([not text for text in labels.texts])[labels.codes]
+        blank = np.array([not text for text in labels.texts]).take(labels.codes)
         faults.append((blank, column, "is not a symbol"))
         return labels
 
@@ -217,18 +219,19 @@ class Part:
         block: Block,
         findings: Findings,
     ) -> None:
-        times, owners = times[good], None if owners is None else owners[good]
+        if not good.all():
+            times, owners = times[good], None if owners is None else owners[good]
         if not len(times):
             return
         if self.first_time is None:
             self.first_time, self.first_offset = int(times[0]), int(stamps.offset[good][0])
             self.first_lead = int(stamps.local[good][0]) - self.first_time
         steps = np.diff(times)
-        within = steps if owners is None else steps[owners[1:] == owners[:-1]]
         if not self.direction:
+            within = steps if owners is None else steps[owners[1:] == owners[:-1]]
             self.direction = int(np.sign(np.sign(within).sum() or np.sign(steps).sum()))
         if self.layout.is_ticks:
-            findings.count("out_of_order", (steps * (self.direction or 1) < 0).sum())
+            findings.count("out_of_order", np.count_nonzero(steps * (self.direction or 1) < 0))
             if not self.zone and self.first_offset == NAIVE:
                 lines = block.lines[good][:: self.direction or 1]
                 local_time.refuse_unzoned_repeat(
@@ -241,9 +244,11 @@ class Part:
 
 def _numbered(labels: Labels, good: Bools, symbols: Symbols) -> Ints:
     numbers = np.full(len(labels.texts), NOT_WANTED)
-    for code in np.flatnonzero(np.bincount(labels.codes[good])).tolist():
+    for code in np.flatnonzero(
+        np.bincount(labels.codes if good.all() else labels.codes[good])
+    ).tolist():
         numbers[code] = symbols.number(labels.texts[code], from_rows=True)
-    return numbers[labels.codes]
+    return numbers.take(labels.codes)
 
 
 def _ids(cells: Any) -> Ints:

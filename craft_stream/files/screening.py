@@ -41,7 +41,7 @@ class Screen:
             good &= ~rows
         misshapen = {at: cause for at in block.ragged if (cause := self._misshapen(block, at))}
         good[list(misshapen)] = False
-        last_good = int(np.flatnonzero(good).max(initial=-1))
+        last_good = len(good) - 1 - int(good[::-1].argmax()) if good.any() else -1
         if last_good >= 0:
             self._data_follows()
         for position in np.flatnonzero(~good).tolist():

@@ -2,7 +2,6 @@
 
 import bz2
 import glob
-import gzip
 import lzma
 import os
 import shutil
@@ -17,6 +16,8 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, Any
 
+from isal import igzip, isal_zlib
+
 from craft_stream.errors import InputError
 from craft_stream.files import limits
 from craft_stream.files.limits import MIB
@@ -28,7 +29,10 @@ TABLE_SUFFIXES = (
 )
 _NOT_DATA = ("readme", "license", "licence", "notice", "manifest", "metadata", "condition.json")
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
+_DAMAGE = (
+    *(OSError, EOFError, NotImplementedError),
+    *(zlib.error, isal_zlib.error, lzma.LZMAError, zipfile.BadZipFile),
+)
 
 
 def _open_zstd(packed: IO[bytes]) -> Any:
@@ -38,7 +42,7 @@ def _open_zstd(packed: IO[bytes]) -> Any:
 
 
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
+    b"\x1f\x8b": igzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": _open_zstd,

@@ -168,27 +168,39 @@ def read_stamps(cells: Any, order: str | None) -> Stamps:
     texts = np.ascontiguousarray(as_bytes(cells))
     count = len(texts)
     stamps = Stamps(np.zeros(count, np.int64), np.full(count, NAIVE), np.zeros(count, bool))
-    shapes = np.frombuffer(texts.tobytes().translate(_TO_SHAPE), texts.dtype)
-    digits = texts.view(np.uint8).reshape(count, texts.itemsize) - np.uint8(ord("0"))
-    groups: list[Any] = [slice(None)] if count else []
-    if count and not (shapes == shapes[0]).all():
-        by_shape = np.argsort(shapes, kind="stable")
-        ordered = shapes[by_shape]
-        groups = np.split(by_shape, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
-    for rows in groups:
-        if match := _match(bytes(shapes[rows][0])):
-            for whole, part in zip(stamps, _read_shape(match, digits[rows], order), strict=True):
+    if not count:
+        return stamps
+    # A row for each place in the text.
+    digits = texts.view(np.uint8).reshape(count, texts.itemsize).T.copy()
+    digits -= np.uint8(ord("0"))
+    for rows in _alike(texts, digits):
+        if match := _match(bytes(texts[rows][0]).translate(_TO_SHAPE)):
+            read = _read_shape(match, digits[:, rows], order)
+            for whole, part in zip(stamps, read, strict=True):
                 whole[rows] = part
     return stamps
 
 
+def _alike(texts: NDArray[np.bytes_], digits: NDArray[np.uint8]) -> list[Any]:
+    """The rows of each shape."""
+    highest = digits.max(axis=1)
+    if ((highest <= 9) | (highest == digits.min(axis=1))).all():
+        return [slice(None)]
+    shapes = np.frombuffer(texts.tobytes().translate(_TO_SHAPE), texts.dtype)
+    by_shape = np.argsort(shapes, kind="stable")
+    ordered = shapes[by_shape]
+    return np.split(by_shape, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
+
+
 def _read_shape(match: re.Match[str], digits: NDArray[np.uint8], order: str | None) -> Any:
     parts = {name: text for name, text in match.groupdict().items() if text}
+    # In a block of ticks the date seldom changes, and is then worked out once.
+    is_constant = (digits.min(axis=1) == digits.max(axis=1)).tolist()
 
     def field(name: str) -> Any:
         value: Any = np.int32(0)
-        for column in range(*match.span(name)) if name in parts else ():
-            value = value * 10 + digits[:, column]
+        for place in range(*match.span(name)) if name in parts else ():
+            value = value * 10 + (digits[place, 0] if is_constant[place] else digits[place])
         return value.astype(np.int64)
 
     year, day = field("year"), field("day")
@@ -204,7 +216,7 @@ def _read_shape(match: re.Match[str], digits: NDArray[np.uint8], order: str | No
         year = year + np.where(year < 50, 2000, 1900)
     valid = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12)
     months = np.where(valid, (year - FIRST_YEAR) * 12 + month - 1, 0)
-    start, length = _MONTH_STARTS[months], np.diff(_MONTH_STARTS)[months]
+    start, length = _MONTH_STARTS[months], _MONTH_STARTS[months + 1] - _MONTH_STARTS[months]
     if not parts.keys() & {"day", "first"}:
         day = length
     hour, minute, seconds = field("hour"), field("minute"), field("seconds")

@@ -46,6 +46,8 @@ class Request:
     in_bulk: bool = False
     """Speed is worth the memory that loading Arrow takes."""
     decimal_comma: bool = False
+    iso_stamps: Literal["naive", "with offsets"] | None = None
+    """What the time column seems to hold, if its times may be given as ``datetime64``."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One bar of a panel."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from craft_stream.arrays import Floats
 
@@ -26,3 +27,15 @@ class Bar:
     """Realised variance: the sum of squared price changes inside the bar, in price units."""
     after_gap: bool = False
     """Input was lost since the previous bar, so the move from it is not a one-bar return."""
+
+
+class BarColumns(NamedTuple):
+    """Consecutive bars, without the cost of an object for each."""
+
+    times: list[int]
+    values: Floats
+    """(5, n_bars, n_symbols): close, volume, high, low and variance."""
+    after_gap: list[bool]
+
+    def bars(self) -> list[Bar]:
+        return list(map(Bar, self.times, *self.values, self.after_gap)) if self.times else []

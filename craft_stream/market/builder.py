@@ -3,10 +3,10 @@
 import numpy as np
 import orjson
 
-from craft_stream.arrays import Bools, Ints
+from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.errors import InputError
 from craft_stream.market import folding
-from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar
+from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar, BarColumns
 from craft_stream.market.hours import TradingHours, bar_ends
 from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import AFTER_LOSS, CANCEL, CORRECT, NO_ID, Ticks
@@ -87,6 +87,9 @@ class BarBuilder:
 
     def add(self, ticks: Ticks, now: int | None = None) -> list[Bar]:
         """With the venue's clock, ``now``, a stamp that it bears out needs no witnesses."""
+        return self.add_as_columns(ticks, now).bars()
+
+    def add_as_columns(self, ticks: Ticks, now: int | None = None) -> BarColumns:
         known = (ticks.symbol >= 0) & (ticks.symbol < len(self._states))
         ticks = self._keep(ticks, known, "unknown_symbol")
         least = SMALLEST_PRICE if self._relative else -LARGEST_PRICE
@@ -105,13 +108,17 @@ class BarBuilder:
         """
         self._admit(now)
         self._watermark[0] = max(self.watermark, now)
-        bars = self._close(self.watermark)
+        bars = self._close(self.watermark).bars()
         if quiet_bars:
-            bars += self._quiet_bars(self.watermark - self._settings.grace + 1)
+            ends = self._quiet_ends(self.watermark - self._settings.grace + 1)
+            bars += self._without_trades(ends).bars()
         return bars
 
     def finish(self) -> list[Bar]:
         """The input has ended: close every bar."""
+        return self.finish_as_columns().bars()
+
+    def finish_as_columns(self) -> BarColumns:
         self._admit(NEVER, ended=True)
         return self._close(FAR_FUTURE)
 
@@ -180,6 +187,12 @@ class BarBuilder:
         self.counters[cause] += dropped
         return ticks[kept] if dropped else ticks
 
+    def _keep_marked(
+        self, ticks: Ticks, marks: Ints, kept: Bools, cause: str
+    ) -> tuple[Ticks, Ints]:
+        ticks = self._keep(ticks, kept, cause)
+        return ticks, marks if len(ticks) == len(marks) else marks[kept]
+
     def _ends(self, times: Ints) -> Ints:
         return (self.hours.bar_ends if self.hours else bar_ends)(times, self.bar_size)
 
@@ -189,20 +202,20 @@ class BarBuilder:
         if not len(marks):
             return
         ticks, self._unjudged = self._unjudged[: len(marks)], self._unjudged[len(marks) :]
-        amends = ticks.kind >= CANCEL
+        amends = np.flatnonzero(ticks.kind >= CANCEL)
         amendments, amended_at = ticks[amends], marks[amends]
         if len(amendments):
-            ticks, marks = ticks[~amends], marks[~amends]
+            ticks, marks = ticks[ticks.kind < CANCEL], marks[ticks.kind < CANCEL]
         kept = marks != FAR_FUTURE
-        ticks, marks = self._keep(ticks, kept, "far_future"), marks[kept]
+        ticks, marks = self._keep_marked(ticks, marks, kept, "far_future")
         # Before the calendar sees them, since it cannot place a stamp in the distant past.
         kept = ticks.time > marks - grace - 2 * self.bar_size
-        ticks, marks = self._keep(ticks, kept, "late"), marks[kept]
+        ticks, marks = self._keep_marked(ticks, marks, kept, "late")
         if self.hours:
             kept = self.hours.is_open(ticks.time)
-            ticks, marks = self._keep(ticks, kept, "outside_hours"), marks[kept]
+            ticks, marks = self._keep_marked(ticks, marks, kept, "outside_hours")
         kept = self._ends(ticks.time) > np.maximum(marks - grace, self.closed_until)
-        ticks, marks = self._keep(ticks, kept, "late"), marks[kept]
+        ticks, marks = self._keep_marked(ticks, marks, kept, "late")
         self._put_pending(ticks, np.maximum(ticks.time, marks - self._hold))
         for row, mark in enumerate(amended_at):
             self._amend(amendments[row : row + 1], mark)
@@ -232,14 +245,13 @@ class BarBuilder:
             closes = self.end_of(first) + self._settings.grace
             self._due = min(self._due, closes, first + 2 * self._hold)
 
-    def _close(self, watermark: int) -> list[Bar]:
+    def _close(self, watermark: int) -> BarColumns:
         if watermark < self._due:
-            return []
+            return self._without_trades([])
         ticks, order = self._take_pending()
         ends, limit = self._ends(ticks.time), watermark - self._settings.grace
         ready = (ends <= limit) | (order < watermark - self._hold)
-        rows = np.flatnonzero(ready)
-        rows = rows[np.lexsort((ticks.id[rows], order[rows]))]
+        rows = _in_order(ready, order, ticks.id)
         folded, ends = ticks[rows], ends[rows]
         gaps = {self._gap_end, *self._ends_after_losses(folded, ends)}
         self._gap_end = max(gaps)
@@ -259,15 +271,29 @@ class BarBuilder:
         self.counters["bad_print"] += bad_prints
         self.counters["duplicate"] += duplicates
         self._take_pending()
-        self._put_pending(ticks[~ready], order[~ready])
-        bars = []
-        for end, columns in zip(closing.tolist(), values, strict=True):
+        waiting = np.flatnonzero(~ready)
+        self._put_pending(ticks[waiting], order[waiting])
+        return self._with_quiet_bars(closing.tolist(), values, gaps)
+
+    def _with_quiet_bars(self, traded: list[int], values: Floats, gaps: set[int]) -> BarColumns:
+        ends: list[int] = []
+        places = []
+        for end in traded:
             if end not in gaps and (end - self.closed_until > self.bar_size or self.hours):
-                bars += self._quiet_bars(end)
-            close, volume, high, low, variance = columns
-            bars.append(Bar(end, close, volume, high, low, variance, after_gap=end in gaps))
+                ends += self._quiet_ends(end)
+            places.append(len(ends))
+            ends.append(end)
             self.closed_until = self._traded_until = end
-        return bars
+        closed = self._without_trades(ends)
+        closed.values[:, places] = values.swapaxes(0, 1)
+        for place in places:
+            closed.after_gap[place] = ends[place] in gaps
+        return closed
+
+    def _without_trades(self, ends: list[int]) -> BarColumns:
+        values = np.full((5, len(ends), len(self._states)), np.nan)
+        values[1] = 0.0
+        return BarColumns(ends, values, [False] * len(ends))
 
     def _ends_after_losses(self, ticks: Ticks, ends: Ints) -> list[int]:
         """The bars that a loss reaches into from an earlier one; others spoil no close."""
@@ -278,24 +304,34 @@ class BarBuilder:
         has_traded = ~np.isnan(self._states["close"][ticks.symbol[rows]])
         return ends[rows[~has_traded | (ends[rows] != self._open_end)]].tolist()
 
-    def _quiet_bars(self, before: int) -> list[Bar]:
-        """Bars with no trade that end before ``before``, unless the silence is a shut market."""
+    def _quiet_ends(self, before: int) -> list[int]:
+        """Of bars with no trade that end before ``before``, unless the silence is a shut market."""
         if self._traded_until == NEVER:
             return []
         longest = min(self._settings.max_silence, MAX_QUIET_BARS * self.bar_size)
-        if before - self.bar_size - self._traded_until > longest and not self.hours:
-            return []
         ends: list[int] = []
-        end = self._traded_until if self.hours else self.closed_until
-        while (end := self.end_of(end)) < before:
-            ends.append(end)
-            if len(ends) * self.bar_size > longest:
-                return []
+        if self.hours:
+            end = self._traded_until
+            while (end := self.end_of(end)) < before and len(ends) * self.bar_size <= longest:
+                ends.append(end)
+        elif before - self.bar_size - self._traded_until <= longest:
+            ends = list(range(self.end_of(self.closed_until), before, self.bar_size))
+        if len(ends) * self.bar_size > longest:
+            return []
         ends = [end for end in ends if end > self.closed_until]
         self.closed_until = max([self.closed_until, *ends])
-        values = np.full((len(ends), 5, len(self._states)), np.nan)
-        values[:, 1] = 0.0
-        return [Bar(end, *columns) for end, columns in zip(ends, values, strict=True)]
+        return ends
+
+
+def _in_order(chosen: Bools, order: Ints, ids: Ints) -> slice | Ints:
+    """The chosen rows by ``order``, then id. Mostly they lead the rest and need no sorting."""
+    count = int(np.count_nonzero(chosen))
+    if chosen[:count].all():
+        steps = np.diff(order[:count])
+        if not ((steps < 0) | ((steps == 0) & (ids[1:count] < ids[: max(count - 1, 0)]))).any():
+            return slice(count)
+    rows = np.flatnonzero(chosen)
+    return rows[np.lexsort((ids[rows], order[rows]))]
 
 
 def warm_builder() -> None:

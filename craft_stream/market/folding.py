@@ -88,11 +88,11 @@ def _sample(state: Any) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _accept(state: Any, time: int, price: float, interval: int) -> None:
+def _accept(state: Any, time: int, price: float, interval_start: int) -> None:
     if np.isnan(state.close):
         state.close = state.high = state.low = price
         state.variance = 0.0
-    elif time // interval > state.last_time // interval:
+    elif state.last_time < interval_start:
         _sample(state)
     state.high, state.low = max(state.high, price), min(state.low, price)
     if time < state.last_time:
@@ -155,7 +155,7 @@ def fold(
     """
     times, symbols, prices, sizes, ids, kinds = ticks
     bars = np.empty((len(closing), 5, len(states)))
-    closed = bad_prints = duplicates = 0
+    closed = bad_prints = duplicates = interval_start = 0
     for i in range(len(times)):
         while closed < len(closing) and ends[i] > closing[closed]:
             bad_prints += _close_bar(states, bars[closed])
@@ -182,7 +182,9 @@ def fold(
                 state.doubted_time = time
             _doubt(state, price, size)
             continue
-        _accept(state, time, price, interval)
+        if not interval_start <= time < interval_start + interval:
+            interval_start = time // interval * interval
+        _accept(state, time, price, interval_start)
         state.volume += size
         if not agrees:
             bad_prints += _release_doubted(state)
