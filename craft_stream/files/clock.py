@@ -64,7 +64,7 @@ class Clock:
         # Views of one number, since there may be millions of cells.
         naive, utc = (np.broadcast_to(np.int64(offset), len(cells)) for offset in (NAIVE, 0))
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
-            tick = int(np.timedelta64(1, np.datetime_data(cells.dtype)) // np.timedelta64(1, "ns"))
+            tick = int(np.ones(1, cells.dtype).astype("datetime64[ns]").view(np.int64)[0])
             ticks, most = cells.view(np.int64), int(_LAST_SECOND) * SECOND // tick
             local, valid = ticks * tick, (-most < ticks) & (ticks < most)
             return Stamps(local, utc if self.has_offset else naive, valid)

@@ -51,7 +51,7 @@ class DelimitedTable(Table):
             for first, run, bulk in self._runs(request):
                 parsing = parsers.submit(self._bulk_block, first, run, request) if bulk else None
                 coming.append((first, run, parsing))
-                while len(coming) > (2 * _PARSERS if bulk else 0):
+                while len(coming) > (_PARSERS if bulk else 0):
                     yield from self._finished(*coming.popleft(), request)
             while coming:
                 yield from self._finished(*coming.popleft(), request)
@@ -59,7 +59,7 @@ class DelimitedTable(Table):
     def _runs(self, request: Request) -> Iterator[tuple[int, bytes, bool]]:
         """The number of each run's first line, the run, and whether it is for Arrow."""
         seen = 0
-        for first, run in self._text.runs(MIB // 2 if request.in_bulk else MIB // 4):
+        for first, run in self._text.runs(MIB if request.in_bulk else MIB // 4):
             seen += len(run)
             if (above := request.first_line - first) > 0:
                 first, run = first + above, run.split(b"\n", above)[-1]

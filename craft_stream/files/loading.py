@@ -99,7 +99,7 @@ class Loader:
             prices = records["close"].copy()
             priced = np.isfinite(prices)
             if self._returns == "simple":
-                n_signed += np.count_nonzero(prices < 0)
+                n_signed += int(np.count_nonzero(prices < 0))
                 priced &= prices > 0
             ticked.update(np.flatnonzero(np.bincount(records["symbol"][priced])).tolist())
         self._ticked |= ticked

@@ -117,7 +117,7 @@ class Part:
             self._rows_seen += n_good
         self._observe(stamps, times, good, owners, block, findings)
         if owners is not None:
-            findings.count("other_symbol", np.count_nonzero(good & (owners == NOT_WANTED)))
+            findings.count("other_symbol", int(np.count_nonzero(good & (owners == NOT_WANTED))))
             good &= owners != NOT_WANTED
         rows: Any = slice(None) if good.all() else np.flatnonzero(good)
         # A row of records for each row of the table, so that the order of the rows is kept.
@@ -231,7 +231,7 @@ class Part:
             within = steps if owners is None else steps[owners[1:] == owners[:-1]]
             self.direction = int(np.sign(np.sign(within).sum() or np.sign(steps).sum()))
         if self.layout.is_ticks:
-            findings.count("out_of_order", np.count_nonzero(steps * (self.direction or 1) < 0))
+            findings.count("out_of_order", int(np.count_nonzero(steps * (self.direction or 1) < 0)))
             if not self.zone and self.first_offset == NAIVE:
                 lines = block.lines[good][:: self.direction or 1]
                 local_time.refuse_unzoned_repeat(

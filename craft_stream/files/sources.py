@@ -29,7 +29,7 @@ TABLE_SUFFIXES = (
 )
 _NOT_DATA = ("readme", "license", "licence", "notice", "manifest", "metadata", "condition.json")
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
-_DAMAGE = (
+_DAMAGE: tuple[Any, ...] = (
     *(OSError, EOFError, NotImplementedError),
     *(zlib.error, isal_zlib.error, lzma.LZMAError, zipfile.BadZipFile),
 )

@@ -100,6 +100,7 @@ REFUSED = {
     "2,000 symbols": lambda: (
         "date,symbol,close" + "".join(f"\n2024-01-02,S{n},1" for n in range(2001))
     ),
+    "damaged or": lambda: gzip.compress(wide(ROWS).encode())[:10] + b"\xff" * 99,
     "200 times its size": lambda: gzip.compress(wide(ROWS).encode() + b"\n" * 10_000_000),
     "x.csv: unpacks": lambda: zipped(b"\n" * 10_000_000),
 }

@@ -54,7 +54,7 @@ def test_real_ticks_agree_with_pandas(shared):
 
 
 def test_order_and_speed_of_reading_change_no_bar(tmp_path, monkeypatch):
-    frame = tape(25_000)  # more than one run of text
+    frame = tape(45_000)  # more than one run of text
     expected = panel(path := saved(frame, tmp_path / "a.csv"), bar="10s")
     by_symbol = frame.sort_values("symbol", kind="stable")
     assert panel(saved(by_symbol, tmp_path / "b.csv"), bar="10s") == expected
@@ -67,14 +67,40 @@ def test_order_and_speed_of_reading_change_no_bar(tmp_path, monkeypatch):
     assert panel(path, bar="10s") == expected
 
 
+def iso_lines(count, zone, style):
+    frame = tape(count)
+    times = pd.to_datetime(frame.time, unit="ms", utc=True).dt.tz_convert(zone)
+    stamps = np.datetime_as_string(times.dt.tz_localize(None).to_numpy(), "ms")
+    return frame.assign(time=np.char.add(stamps, style)).to_csv(index=False).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("zone", "style"), [("UTC", "Z"), ("Asia/Kolkata", "+05:30"), ("America/New_York", "")]
+)
+def test_iso_stamps_in_bulk_give_the_bars_of_their_epochs(tmp_path, zone, style):
+    expected = panel(saved(tape(10_000), tmp_path / "epochs.csv"), bar="10s")
+    lines = iso_lines(10_000, zone, style)
+    given = {} if style else {"timezone": zone}
+    assert panel(write(tmp_path, "\n".join(lines)), bar="10s", **given) == expected
+    lines[9000] = lines[9000].rpartition(",")[0] + ",NA"
+    assert panel(write(tmp_path, "\n".join(lines)), bar="10s", **given) == expected
+
+
+@pytest.mark.parametrize("stamp", ["2924-01-16T14:34:00.000Z", "2024-02-30T14:34:00.000Z", ""])
+def test_a_bad_iso_stamp_in_bulk_has_its_line(tmp_path, stamp):
+    lines = iso_lines(10_000, "UTC", "Z")
+    lines[9000] = f"{stamp},A,50,1"
+    assert "line 9001:" in refusal(write(tmp_path, "\n".join(lines)))
+
+
 @pytest.mark.parametrize("row", ["17054154OO000,A,1,1", "1705415400000,,1,1", "1705415400000,A"])
 def test_a_bad_row_deep_in_a_file_has_its_line(tmp_path, row):
-    lines = tape(25_000).to_csv(index=False).splitlines()
-    lines[24_000] = row
+    lines = tape(45_000).to_csv(index=False).splitlines()
+    lines[44_000] = row
     path = write(tmp_path, "\n".join(lines))
-    assert "line 24001:" in refusal(path)
+    assert "line 44001:" in refusal(path)
     history = read_history(path, skip_bad_rows=True)
-    assert (history.ticks, history.counters["bad_row"]) == (24_999, 1)
+    assert (history.ticks, history.counters["bad_row"]) == (44_999, 1)
 
 
 def test_faulty_ticks_are_counted_and_change_no_close(tmp_path):
@@ -118,7 +144,7 @@ def test_the_spool_sorts_like_numpy():
 
 
 def test_memory_is_flat_over_ten_times_the_ticks(tmp_path):
-    header, day = tape(100_000).to_csv(index=False).split("\n", 1)
+    header, day = tape(200_000).to_csv(index=False).split("\n", 1)  # fills the read-ahead
     days = [f"\n{day.rstrip()}".replace("\n1705", f"\n17{n:02}") for n in range(10)]
     paths = [write(tmp_path, header + "".join(days[:n]), f"{n}.csv") for n in (1, 10)]
     read_history(paths[0])
@@ -128,8 +154,8 @@ def test_memory_is_flat_over_ten_times_the_ticks(tmp_path):
         ticks = read_history(path, bar="1m").ticks
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert ticks == 1_000_000
-    assert peaks[1] - peaks[0] < ticks * 4
+    assert ticks == 2_000_000
+    assert peaks[1] - peaks[0] < ticks * 2
 
 
 def test_reading_loads_no_library_that_it_does_not_need(tmp_path):
