@@ -37,15 +37,17 @@ def field_name(key: Key, target: int, label: int) -> str:
 class Correspondence(Stored):
     def __init__(self, keys: Ints, classes: Ints, n_classes: int) -> None:
         """Count origins with backward labels ``keys`` and forward labels ``classes``."""
-        self._totals = np.zeros((classes.shape[1], n_classes))
-        self.tables: dict[Key, Floats] = {}
-        codes = keys @ n_classes ** np.arange(keys.shape[1])[::-1]
-        _, firsts, which = np.unique(codes, return_index=True, return_inverse=True)
-        counts = np.zeros((len(firsts), *self._totals.shape))
-        np.add.at(counts, (which[:, None], np.arange(classes.shape[1]), classes), 1)
-        self._totals += counts.sum(axis=0)
-        for key, table in zip(keys[firsts].tolist(), counts, strict=True):
-            self.tables[tuple(key)] = table
+        digits, n_targets = n_classes ** np.arange(keys.shape[1])[::-1], classes.shape[1]
+        codes = sum(column * digit for column, digit in zip(keys.T, digits, strict=True))
+        known = np.unique(codes)
+        rows = known.searchsorted(codes) * n_classes
+        counts = np.empty((len(known), n_targets, n_classes))
+        for target, labels in enumerate(classes.T):
+            tally = np.bincount(rows + labels, minlength=len(known) * n_classes)
+            counts[:, target] = tally.reshape(-1, n_classes)
+        self._totals = counts.sum(axis=0)
+        known_keys = (known[:, None] // digits % n_classes).tolist()
+        self.tables: dict[Key, Floats] = dict(zip(map(tuple, known_keys), counts, strict=True))
 
     def change(self, key: Key, classes: Sequence[int], by: int) -> dict[str, int]:
         """Returns the increments, by field name."""

@@ -225,5 +225,5 @@ def warm_kernels(preset: str = "adaptive") -> None:
     """Compile or load every kernel now, so that no live bar waits for one."""
     engine = Engine(("a", "b"), ModelSettings.parse({"preset": preset, "window": 2, "warmup": 30}))
     step = 0
-    while engine.seq < 2:
+    while step < 50:  # as far as the first lesson of the scale
         engine.step(Bar(step := step + 1, 2 + np.sin([step, step**2])))

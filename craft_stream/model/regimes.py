@@ -104,5 +104,5 @@ class RegimeMap(Stored):
 
     def label_all(self, origins: Ints, profiles: Floats) -> Ints:
         seen = origins.searchsorted(self.origins[-1], side="right")
-        fitted = self.labels[self.origins.searchsorted(origins[:seen])]
+        fitted = self.labels.take(self.origins.searchsorted(origins[:seen]), axis=0)
         return np.concatenate([fitted, self.assign_all(profiles[seen:])])

@@ -31,18 +31,26 @@ def examples(
     features: Floats, moves: Floats, long_runs: Floats, window: int
 ) -> tuple[Floats, Floats]:
     """Features (n, n_features) and targets (n, window) of the bars whose futures are whole."""
-    futures = np.lib.stride_tricks.sliding_window_view(moves[1:], window, axis=0)
-    steps = np.arange(1, window + 1)
-    sizes = (1 - _NET_SHARE) * np.abs(futures).cumsum(axis=2) / steps
-    sizes += _NET_SHARE * np.abs(futures.cumsum(axis=2)) / np.sqrt(steps)
-    targets = sizes / long_runs[: len(futures), :, None]
+    targets = np.empty((len(moves) - window, moves.shape[1], window))
+    _targets(np.ascontiguousarray(moves), np.ascontiguousarray(long_runs), targets)
     known = ~np.isnan(targets[..., -1])
-    return features[: len(futures)].transpose(0, 2, 1)[known], targets[known]
+    return features[: len(targets)].transpose(0, 2, 1)[known], targets[known]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _targets(moves, long_runs, targets):  # type: ignore[no-untyped-def]
+    for bar in range(len(targets)):
+        for symbol in range(moves.shape[1]):
+            gross, net = 0.0, 0.0
+            for step in range(1, targets.shape[2] + 1):
+                gross, net = gross + abs(moves[bar + step, symbol]), net + moves[bar + step, symbol]
+                size = (1 - _NET_SHARE) * gross / step + _NET_SHARE * abs(net) / np.sqrt(step)
+                targets[bar, symbol, step - 1] = size / long_runs[bar, symbol]
 
 
 def gradient(inputs: Floats, targets: Floats, coefficients: Floats) -> Floats:
     """Of the gamma log likelihood, with large surprises capped."""
-    expected = np.exp(np.clip(inputs @ coefficients.T, -5, 5))
+    expected = np.exp(np.minimum(np.maximum(inputs @ coefficients.T, -5), 5))
     return (np.minimum(targets / expected, LARGEST_RATIO) - 1).T @ inputs
 
 
