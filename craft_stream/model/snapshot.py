@@ -58,7 +58,9 @@ def dump(root: Any, version: int, shared: object) -> bytes:
     checksum = zlib.crc32(tree)
     for blob in blobs:
         checksum = zlib.crc32(blob, checksum)
-    return b"".join([_HEADER.pack(_MAGIC, version, checksum, len(tree)), tree, *blobs])
+    data = b"".join([_HEADER.pack(_MAGIC, version, checksum, len(tree)), tree, *blobs])
+    blobs.clear()  # ``encode`` refers to itself, so it would hold them until a full collection
+    return data
 
 
 def load(data: bytes, version: int, shared: object) -> Any:
@@ -94,3 +96,5 @@ def load(data: bytes, version: int, shared: object) -> Any:
         return decode(json.loads(bytes(body[:tree_size])))
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"the model snapshot is damaged: {error!r}") from None
+    finally:
+        body = memoryview(b"")  # as in ``dump``

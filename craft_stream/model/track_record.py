@@ -43,22 +43,16 @@ _FINDINGS = (
 )
 
 
-@lru_cache(maxsize=16384)
+@lru_cache(maxsize=1024)
 def _chance_of_at_least(events: int, trials: int, probability: float) -> float:
     return float(bdtrc(min(events, trials) - 1, trials, probability))
 
 
-@lru_cache(maxsize=16384)
-def _unremarkable(scored: int, horizon: int) -> tuple[float, ...]:
-    """For each finding, a count up to which it is not worth testing."""
-    trials = scored // horizon
-    limits = []
-    for probability, _ in _FINDINGS:
-        events = int(probability * trials)
-        while events < trials and _chance_of_at_least(events + 1, trials, probability) >= WARNING:
-            events += 1
-        limits.append((events + 0.99) * scored / max(trials, 1))
-    return tuple(limits)
+@lru_cache(maxsize=SPAN + 1)
+def _unremarkable(trials: int) -> tuple[float, ...]:
+    """For each finding, the share of the trials up to which it is not worth testing."""
+    chances = bdtrc(np.arange(trials)[:, None], trials, [chance for chance, _ in _FINDINGS])
+    return tuple((((chances >= WARNING).sum(axis=0) + 0.99) / max(trials, 1)).tolist())
 
 
 class TrackRecord(Stored):
@@ -173,12 +167,16 @@ def _verdict(sums: list[list[float]]) -> tuple[str, str]:
         scored = row[SCORED]
         # Neither a tie with a bound nor an unchanged price proves excess width.
         counts = row[BREACHES + 2], scored - row[INSIDE + 1], row[WELL_INSIDE]
-        breaches, misses, hits = _unremarkable(int(scored), horizon)
-        if counts[0] <= breaches and counts[1] <= misses and counts[2] <= hits:
+        trials = int(scored) // horizon
+        breaches, misses, hits = _unremarkable(trials)
+        if (
+            counts[0] <= breaches * scored
+            and counts[1] <= misses * scored
+            and counts[2] <= hits * scored
+        ):
             continue
         for count, (probability, finding) in zip(counts, _FINDINGS, strict=True):
             if count > probability * scored:
-                trials = int(scored) // horizon
                 chance = _chance_of_at_least(int(count * trials / scored), trials, probability)
                 if chance < least:
                     where = f"of the last {scored:.0f} outcomes at horizon {horizon}"

@@ -1,10 +1,11 @@
 """A process's share of the panels: lease, recover, run, let go."""
 
 import asyncio
+import gc
 import logging
 import sys
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from typing import Any, Self
@@ -36,7 +37,20 @@ _STOP_SECONDS = 5.0
 _RELEASE_SECONDS = 1.0
 _GIL_TURN_SECONDS = 0.0005
 
-_warm_kernels_once = cache(warm_kernels)
+_warming = ThreadPoolExecutor(1, "kernels")
+
+
+@cache
+def load_kernels(preset: str) -> Future[None]:
+    """Begin loading the kernels, once. Call it early, and they load while Redis starts."""
+
+    def load() -> None:
+        # What is loaded stays for good, and a full collection that walked it would take 0.1 s.
+        gc.freeze()
+        warm_kernels(preset)
+        gc.freeze()
+
+    return _warming.submit(load)
 
 
 async def _stop(task: asyncio.Future[Any]) -> None:
@@ -63,7 +77,6 @@ class Worker:
         self._id = new_worker_id()
         self._standby = Standby(self.reader, lambda: self.load)
         self._refit_thread = ThreadPoolExecutor(1, "refit")
-        self._one_warming = asyncio.Lock()
         self._one_recovery = asyncio.Lock()
         self._running: set[str] = set()
         self._owned: dict[str, asyncio.Future[Rival]] = {}
@@ -101,8 +114,7 @@ class Worker:
         self._running.add(spec.name)
         is_away = False
         try:
-            async with self._one_warming:
-                await asyncio.to_thread(_warm_kernels_once, spec.model.preset)
+            await asyncio.shield(asyncio.wrap_future(load_kernels(spec.model.preset)))
             while True:
                 try:
                     if await self._take_turn(spec, drive):

@@ -10,7 +10,7 @@ import numpy as np
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 
-SNAPSHOT_EVERY = 250
+SNAPSHOT_EVERY = 125
 """The most bars between snapshots, which bounds the work of a recovery."""
 REACH = 100
 
@@ -46,7 +46,7 @@ def snapshots_to_keep(stored: Sequence[SnapshotId], new: SnapshotId) -> list[Sna
 def journal_length(settings: ModelSettings) -> int:
     """Enough bars to warm up and fill a whole library, and to reach the oldest snapshot."""
     library = settings.history + 2 * settings.window
-    return max(library + settings.warmup, 4 * SNAPSHOT_EVERY)
+    return max(library + settings.warmup, 8 * SNAPSHOT_EVERY)
 
 
 def _checksum(body: bytes) -> bytes:

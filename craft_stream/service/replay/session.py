@@ -23,7 +23,7 @@ from craft_stream.service.replay.display import cautions, showing_progress, summ
 from craft_stream.service.replay.driver import ReplayProgress, replay_panel
 from craft_stream.service.replay.outputs import STANDARD_OUTPUT, JsonLines, Output
 from craft_stream.service.replay.settings import ReplaySettings
-from craft_stream.service.worker import Worker
+from craft_stream.service.worker import Worker, load_kernels
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import StoreSettings
@@ -72,6 +72,7 @@ class ReplaySession:
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
     async def run(self) -> None:
+        load_kernels(self.spec.model.preset)
         async with AsyncExitStack() as stack:
             client = await stack.enter_async_context(connect(self.store, temporary=True))
             gateway = None
