@@ -10,7 +10,7 @@ RUN pip install --no-cache-dir "/src[calendars]" \
 USER 10001
 WORKDIR /home/craft
 
-# Compile the kernels now, so that a container starts in seconds.
+# numba reads a cache only where it may write, so this user needs its own to start in seconds.
 RUN python -m craft_stream.cli.warm
 
 EXPOSE 8765

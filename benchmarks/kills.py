@@ -6,6 +6,7 @@ python benchmarks/kills.py [--kills 50] [--redis URL] [replay options]
 import argparse
 import asyncio
 import random
+import re
 import statistics
 import subprocess
 import sys
@@ -24,8 +25,14 @@ from craft_stream.store.keys import panel_keys
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import PanelSettings, StoreSettings
 
-REPLAY = [sys.executable, "-m", "craft_stream", "replay"]
-IMPORTS = "import craft_stream.cli.replay, craft_stream.service.replay.session"
+# Each run says when its imports are done, since their length varies more than the recovery's.
+PROGRAM = """
+import sys, time, craft_stream.cli.main, craft_stream.cli.replay
+import craft_stream.service.replay.session
+print("imported at", time.time(), file=sys.stderr)
+craft_stream.cli.main.main()
+"""
+REPLAY = [sys.executable, "-c", PROGRAM, "replay"]
 
 
 def is_running(process: psutil.Process) -> bool:
@@ -39,14 +46,19 @@ def size_of(path: Path) -> int:
 
 
 def kill_once(command: list[str], out: Path, size: float, delay: float) -> float | None:
-    """Kill it ``delay`` seconds after ``out`` reaches ``size``. Returns its time to resume."""
-    log, started, resumed = out.with_suffix(".log"), time.monotonic(), None
+    """Kill it ``delay`` seconds after ``out`` reaches ``size``, and its imports are done.
+
+    Returns its time from then to resuming.
+    """
+    log, imported, resumed = out.with_suffix(".log"), None, None
     with log.open("w") as errors, subprocess.Popen(command, stderr=errors) as replay:
         try:
-            while size_of(out) < size:
-                assert replay.poll() is None, log.read_text()
-                if resumed is None and "resuming" in log.read_text():
-                    resumed = time.monotonic() - started
+            while not imported or size_of(out) < size:
+                said = log.read_text()
+                assert replay.poll() is None, said
+                imported = re.search(r"imported at (\S+)\n", said)
+                if imported and resumed is None and "resuming" in said:
+                    resumed = time.time() - float(imported[1])
                 time.sleep(0.005)
             time.sleep(delay)
             family = psutil.Process(replay.pid).children(recursive=True)
@@ -92,17 +104,14 @@ def main() -> None:
         command = [*base, *place, "--out", str(out)]
         first = [*base, "--state-dir", str(unbroken.state_dir), "--out", str(whole)]
         subprocess.run(first, check=True, stdout=subprocess.DEVNULL)
-        started = time.monotonic()
-        subprocess.run([sys.executable, "-c", f"{IMPORTS}, os; os._exit(0)"], check=True)
-        importing = time.monotonic() - started
 
         recoveries: list[float] = []
         sizes = sorted(chance.uniform(0, 0.95 * size_of(whole)) for _ in range(arguments.kills))
         for number, size in enumerate(sizes, 1):
             if number % 5 == 0:  # while it starts its server or recovers
-                kill_once(command, out, 0, importing + chance.uniform(-0.2, 0.8))
+                kill_once(command, out, 0, chance.uniform(0, 1.2))
             elif resumed := kill_once(command, out, size, chance.uniform(0, 0.02)):
-                recoveries.append(resumed - importing)
+                recoveries.append(resumed)
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
         expected = messages_in(whole)
@@ -114,7 +123,7 @@ def main() -> None:
     print(f"{arguments.kills} kills: all {len(expected):,} forecasts equal the unbroken run's.")
     if recoveries:
         print(
-            f"Recovery beyond {importing:.1f} s of imports: median "
+            f"{len(recoveries)} recoveries, beyond imports: median "
             f"{statistics.median(recoveries):.2f} s, longest {max(recoveries):.2f} s."
         )
 

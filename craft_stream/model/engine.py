@@ -223,7 +223,7 @@ class Engine(snapshot.Stored):
 
 def warm_kernels(preset: str = "adaptive") -> None:
     """Compile or load every kernel now, so that no live bar waits for one."""
-    engine = Engine(("a", "b"), ModelSettings.parse({"preset": preset, "window": 2, "warmup": 30}))
-    step = 0
-    while step < 50:  # as far as the first lesson of the scale
-        engine.step(Bar(step := step + 1, 2 + np.sin([step, step**2])))
+    small = {"preset": preset, "window": 2, "warmup": 30, "history": 20, "calibration_rate": 1}
+    engine = Engine(("a", "b"), ModelSettings.parse(small))
+    for step in range(1, 51):  # past the first eviction, and the scale's first lesson
+        engine.step(Bar(step, 2 + np.sin([step, step**2])))
