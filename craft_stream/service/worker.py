@@ -42,7 +42,7 @@ _warming = ThreadPoolExecutor(1, "kernels")
 
 @cache
 def load_kernels(preset: str) -> Future[None]:
-    """Begin loading the kernels, once. Call it early, and they load while Redis starts."""
+    """Begin loading the kernels on a thread, unless that has been done."""
 
     def load() -> None:
         # What is loaded stays for good, and a full collection that walked it would take 0.1 s.

@@ -13,6 +13,7 @@ from craft_stream.model.settings import ModelSettings
 SNAPSHOT_EVERY = 125
 """The most bars between snapshots, which bounds the work of a recovery."""
 REACH = 100
+SHORTEST_JOURNAL = 1000
 
 _HEADER = struct.Struct("<qB")
 _ARRAYS = ("close", "volume", "high", "low", "variance")
@@ -46,7 +47,7 @@ def snapshots_to_keep(stored: Sequence[SnapshotId], new: SnapshotId) -> list[Sna
 def journal_length(settings: ModelSettings) -> int:
     """Enough bars to warm up and fill a whole library, and to reach the oldest snapshot."""
     library = settings.history + 2 * settings.window
-    return max(library + settings.warmup, 8 * SNAPSHOT_EVERY)
+    return max(library + settings.warmup, SHORTEST_JOURNAL)
 
 
 def _checksum(body: bytes) -> bytes:

@@ -36,7 +36,9 @@ def test_any_changed_or_missing_byte_is_noticed():
                 decode_bar(spoilt)
 
 
-@pytest.mark.parametrize("steps", [[10], [12], [100], [250], [10, 11, 250, 99, 1, 0, 124]])
+@pytest.mark.parametrize(
+    "steps", [[10], [12], [100], [SNAPSHOT_EVERY], [10, 11, SNAPSHOT_EVERY, 99, 1, 0, 124]]
+)
 def test_a_few_snapshots_reach_back_far_enough_however_often_they_are_taken(steps):
     kept = [SnapshotId(0, 0)]
     for bars in np.cumsum(steps * 40).tolist():

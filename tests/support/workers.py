@@ -54,7 +54,7 @@ def unbroken(count):
 
 def frequent_snapshots():
     """A snapshot every 50 bars and a journal of 200, so that short runs reach both."""
-    return patch.multiple(journal, SNAPSHOT_EVERY=50, REACH=20)
+    return patch.multiple(journal, SNAPSHOT_EVERY=50, REACH=20, SHORTEST_JOURNAL=200)
 
 
 async def feed(sink, count, pause=0.0):

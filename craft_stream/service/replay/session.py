@@ -72,7 +72,9 @@ class ReplaySession:
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
     async def run(self) -> None:
-        load_kernels(self.spec.model.preset)
+        # While the server reads its AOF. A first run may have to compile, and a refusal would wait.
+        if self.store.state_dir and self.store.state_dir.expanduser().is_dir():
+            load_kernels(self.spec.model.preset)
         async with AsyncExitStack() as stack:
             client = await stack.enter_async_context(connect(self.store, temporary=True))
             gateway = None
