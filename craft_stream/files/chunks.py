@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -37,8 +36,8 @@ def chunks_of(bars: Iterator[Bar], n_symbols: int) -> Iterator[Records]:
         chunk["after_gap"] = [bar.after_gap for bar in batch]
         unknown = np.full(n_symbols, np.nan)
         for name in MEASURES:
-            rows = [unknown if row is None else row for row in map(attrgetter(name), batch)]
-            chunk[name] = np.concatenate(rows).reshape(-1, n_symbols)
+            columns = (getattr(bar, name) for bar in batch)
+            chunk[name] = [unknown if column is None else column for column in columns]
         yield chunk
 
 

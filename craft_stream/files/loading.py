@@ -96,7 +96,7 @@ class Loader:
         for number, records in enumerate(batches):
             self._ticks.add(records, (index, number * ((part and part.direction) or 1)))
             self.findings.ticks += len(records)
-            prices = records["close"].copy()
+            prices = np.ascontiguousarray(records["close"])
             priced = np.isfinite(prices)
             if self._returns == "simple":
                 n_signed += int(np.count_nonzero(prices < 0))

@@ -244,9 +244,8 @@ class Part:
 
 def _numbered(labels: Labels, good: Bools, symbols: Symbols) -> Ints:
     numbers = np.full(len(labels.texts), NOT_WANTED)
-    for code in np.flatnonzero(
-        np.bincount(labels.codes if good.all() else labels.codes[good])
-    ).tolist():
+    met = labels.codes if good.all() else labels.codes[good]
+    for code in np.flatnonzero(np.bincount(met)).tolist():
         numbers[code] = symbols.number(labels.texts[code], from_rows=True)
     return numbers.take(labels.codes)
 

@@ -1,58 +1,34 @@
-"""Scores each forecast as it matures, and says whether the recent ones were calibrated."""
+"""Scores each forecast as it matures, and sums up the recent ones."""
 
 import operator
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numba import njit
-from scipy.special import bdtrc
 
 from craft_stream.arrays import Bools, Floats
 from craft_stream.model.rows import RowWindow
 from craft_stream.model.scoring import (
     BOOTSTRAP_LOSS,
-    BREACHES,
     COVERAGES,
     INSIDE,
     LOSS,
     N_MARKS,
     SCORED,
     TRACKED_LEVELS,
-    WELL_INSIDE,
     Outcome,
     mark,
 )
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored
+from craft_stream.model.verdict import verdict
 from craft_stream.risk.portfolio import RISK_LEVELS
 
 SPAN = 500
 """The matured forecasts, at each horizon, that the record covers."""
-FEWEST = 50
-ALARM = 1e-4
-"""A count this unlikely fails calibration. It is where the Basel traffic light turns red."""
-WARNING = 5e-3
 _REFRESH = 5  # bars between recomputing one horizon of the bootstrap, to spread the cost
 
 _COVERAGE_NAMES, _RISK_NAMES = tuple(map(repr, COVERAGES)), tuple(map(repr, RISK_LEVELS))
-_FINDINGS = (
-    (0.01, "the 99% VaR was breached by {:.1%}"),
-    (0.1, "the 90% interval missed {:.1%}"),
-    (0.9, "the 90% interval is too wide: it held {:.1%}"),
-)
-
-
-@lru_cache(maxsize=1024)
-def _chance_of_at_least(events: int, trials: int, probability: float) -> float:
-    return float(bdtrc(min(events, trials) - 1, trials, probability))
-
-
-@lru_cache(maxsize=SPAN + 1)
-def _unremarkable(trials: int) -> tuple[float, ...]:
-    """For each finding, the share of the trials up to which it is not worth testing."""
-    chances = bdtrc(np.arange(trials)[:, None], trials, [chance for chance, _ in _FINDINGS])
-    return tuple((((chances >= WARNING).sum(axis=0) + 0.99) / max(trials, 1)).tolist())
 
 
 class TrackRecord(Stored):
@@ -124,7 +100,7 @@ class TrackRecord(Stored):
         scored = columns[SCORED]
         share = _share if 0 in scored else operator.truediv
         shares = [list(map(share, counts, scored)) for counts in columns[INSIDE:]]
-        status, reason = _verdict(sums)
+        status, reason = verdict(sums)
         return {
             "status": status,
             "reason": reason,
@@ -153,32 +129,3 @@ def _past_returns(prices, stretches, ahead, differences, returns):  # type: igno
 
 def _share(count: float, scored: float) -> float | None:
     return count / scored if scored else None
-
-
-def _verdict(sums: list[list[float]]) -> tuple[str, str]:
-    """Binomial tests at each horizon h, on one trial in h, since the outcomes overlap.
-
-    A bar is one trial however many symbols it has, for they may all move as one.
-    """
-    if sums[0][SCORED] < FEWEST:
-        return "too_early", f"{sums[0][SCORED]:.0f} of {FEWEST} forecasts scored"
-    least, reason = WARNING, ""
-    for horizon, row in enumerate(sums, 1):
-        scored = row[SCORED]
-        # Neither a tie with a bound nor an unchanged price proves excess width.
-        counts = row[BREACHES + 2], scored - row[INSIDE + 1], row[WELL_INSIDE]
-        trials = int(scored) // horizon
-        breaches, misses, hits = _unremarkable(trials)
-        if (
-            counts[0] <= breaches * scored
-            and counts[1] <= misses * scored
-            and counts[2] <= hits * scored
-        ):
-            continue
-        for count, (probability, finding) in zip(counts, _FINDINGS, strict=True):
-            if count > probability * scored:
-                chance = _chance_of_at_least(int(count * trials / scored), trials, probability)
-                if chance < least:
-                    where = f"of the last {scored:.0f} outcomes at horizon {horizon}"
-                    least, reason = chance, f"{finding.format(count / scored)} {where}"
-    return "failed" if least < ALARM else "warning" if reason else "ok", reason
