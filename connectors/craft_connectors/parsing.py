@@ -29,8 +29,12 @@ def iso_time(text: str) -> int:
 def epoch_time(value: Any) -> int:
     """A time since the epoch in nanoseconds. Its size shows the unit: s, ms, µs or ns."""
     number = value if type(value) is int else float(value)
-    scale = 10**9 if number < 1e11 else 10**6 if number < 1e14 else 1000 if number < 1e17 else 1
-    if isinstance(value, int) or (isinstance(value, str | bytes) and value.isdigit()):
+    scale = (
+        10**9 if number < 10**11 else 10**6 if number < 10**14 else 1000 if number < 10**17 else 1
+    )
+    if type(value) is int:
+        return value * scale
+    if isinstance(value, str | bytes) and value.isdigit():
         return int(value) * scale
     # A float holds no more than microseconds.
     return round(number * (scale / 1000)) * 1000

@@ -23,7 +23,7 @@ _LINES_TO_DETECT = 1000
 
 def _lines(source: Source) -> Iterator[bytes]:
     runs = Text(source, None).runs(MIB // 4)
-    return chain.from_iterable(run.split(b"\n")[:-1] for _, run in runs)
+    return chain.from_iterable(run.text.split(b"\n")[:-1] for run in runs)
 
 
 def _records(ticks: Ticks) -> Records:

@@ -13,7 +13,7 @@ import numpy as np
 from craft_stream.files.cells import Kind, kind_of
 from craft_stream.files.limits import MAX_LINE_BYTES, MIB
 from craft_stream.files.tables import Block, Request, Row, Table, block_of, take_head
-from craft_stream.files.text import Text, count_lines, is_comment
+from craft_stream.files.text import Lines, Text, is_comment
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
@@ -42,58 +42,59 @@ class DelimitedTable(Table):
 
     def head(self) -> list[Row]:
         runs = self._text.runs(_HEAD_BYTES)
-        return take_head(self, (row for first, run in runs for row in self._rows(first, run)))
+        return take_head(self, (row for run in runs for row in self._rows(run)))
 
     def blocks(self, request: Request) -> Iterator[Block]:
         """Arrow releases the GIL, so the next blocks are parsed while one is decoded."""
-        coming: deque[tuple[int, bytes, Future[Block | None] | None]] = deque()
+        coming: deque[tuple[Lines, Future[Block | None] | None]] = deque()
         with ThreadPoolExecutor(_PARSERS, "parser") as parsers:
-            for first, run, bulk in self._runs(request):
-                parsing = parsers.submit(self._bulk_block, first, run, request) if bulk else None
-                coming.append((first, run, parsing))
+            for run, bulk in self._runs(request):
+                parsing = parsers.submit(self._bulk_block, run, request) if bulk else None
+                coming.append((run, parsing))
                 while len(coming) > (_PARSERS if bulk else 0):
                     yield from self._finished(*coming.popleft(), request)
             while coming:
                 yield from self._finished(*coming.popleft(), request)
 
-    def _runs(self, request: Request) -> Iterator[tuple[int, bytes, bool]]:
-        """The number of each run's first line, the run, and whether it is for Arrow."""
+    def _runs(self, request: Request) -> Iterator[tuple[Lines, bool]]:
+        """The lines below the header, and whether each run of them is for Arrow."""
         seen = 0
-        for first, run in self._text.runs(MIB if request.in_bulk else MIB // 4):
-            seen += len(run)
-            if (above := request.first_line - first) > 0:
-                first, run = first + above, run.split(b"\n", above)[-1]
-            yield first, run, seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
+        for run in self._text.runs(MIB if request.in_bulk else MIB // 4):
+            seen += len(run.text)
+            if (above := request.first_line - run.first) > 0:
+                below = run.text.split(b"\n", above)[-1]
+                run = Lines(request.first_line, max(run.n_lines - above, 0), below)
+            yield run, seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
 
     def _finished(
-        self, first: int, run: bytes, parsing: Future[Block | None] | None, request: Request
+        self, run: Lines, parsing: Future[Block | None] | None, request: Request
     ) -> Iterator[Block]:
         if parsing and (block := parsing.result()):
             yield block
-        elif rows := self._rows(first, run):
+        elif rows := self._rows(run):
             yield block_of(rows, request)
 
-    def _bulk_block(self, first: int, run: bytes, request: Request) -> Block | None:
+    def _bulk_block(self, run: Lines, request: Request) -> Block | None:
         """The run read by Arrow, or None if anything in it needs a closer look."""
         from craft_stream.files.arrow import read_clean_csv
 
-        if self.delimiter == " " or not run.isascii() or b"#" in run:
+        first, count, text = run
+        if self.delimiter == " " or not text.isascii() or b"#" in text:
             return None
-        count = count_lines(run)
-        columns = read_clean_csv(run, count, self.delimiter, request)
+        columns = read_clean_csv(text, count, self.delimiter, request)
         if columns is None:
             return None
         lines: list[bytes] = []
 
         def texts(position: int) -> list[str]:
             if not lines:
-                lines.extend(run.split(b"\n"))
+                lines.extend(text.split(b"\n"))
             return [cell.strip() for cell in _split(lines[position].decode(), self.delimiter)]
 
         return Block(np.arange(first, first + count), columns, texts)
 
-    def _rows(self, first: int, run: bytes) -> list[Row]:
-        lines = run.decode().split("\n")
+    def _rows(self, run: Lines) -> list[Row]:
+        lines = run.text.decode().split("\n")
         delimiter, filler = self.delimiter, self.delimiter + ' \t"\xa0\0\x1a'
         rows, joined_until = [], 0
         for position, line in enumerate(lines):
@@ -102,7 +103,7 @@ class DelimitedTable(Table):
             if line.count('"') % 2:
                 joined_until = self._record_end(lines, position)
                 line = " ".join(lines[position:joined_until])
-            rows.append(Row(first + position, _split(line, delimiter)))
+            rows.append(Row(run.first + position, _split(line, delimiter)))
         return rows
 
     def _record_end(self, lines: list[str], start: int) -> int:

@@ -101,7 +101,8 @@ class Loader:
             if self._returns == "simple":
                 n_signed += int(np.count_nonzero(prices < 0))
                 priced &= prices > 0
-            ticked.update(np.flatnonzero(np.bincount(records["symbol"][priced])).tolist())
+            owners = records["symbol"] if priced.all() else records["symbol"][priced]
+            ticked.update(np.flatnonzero(np.bincount(owners)).tolist())
         self._ticked |= ticked
         if part and (runs := self._ticks.runs[earlier:]) and "id" not in part.layout.series[None]:
             span = min(run.page_starts[0] for run in runs), max(run.last for run in runs)

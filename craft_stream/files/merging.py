@@ -1,6 +1,8 @@
 """Records in order of time, into the bars of a panel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +22,6 @@ from craft_stream.market.ticks import Ticks
 from craft_stream.market.times import DAY, HOUR, format_duration
 
 _STRAYS = 3
-_TICKS_A_CALL = 32_768
 
 
 class Tape(NamedTuple):
@@ -129,17 +130,24 @@ def bars_from_ticks(
     builder = BarBuilder(n_symbols, size, settings, returns)
 
     def closed() -> Iterator[BarColumns]:
-        for number, window in enumerate(spool.windows()):
-            records = window if number else _without_ancient_strays(window, findings)
-            for start in range(0, len(records), _TICKS_A_CALL):
-                own = records[start : start + _TICKS_A_CALL]
-                columns = (own[name] for name in ("close", "volume", "id", "kind"))
-                yield builder.add_as_columns(Ticks.of(own["time"], places[own["symbol"]], *columns))
+        batches = _tick_batches(spool, places, findings)
+        with closing(batches), ThreadPoolExecutor(1, "spool") as reader:
+            coming = reader.submit(next, batches, None)
+            while (ticks := coming.result()) is not None:
+                coming = reader.submit(next, batches, None)
+                yield builder.add_as_columns(ticks)
         yield builder.finish_as_columns()
 
     yield from gathered(closed(), n_symbols)
     for cause, number in builder.counters.items():
         findings.count(cause, number)
+
+
+def _tick_batches(spool: Spool, places: Ints, findings: Findings) -> Generator[Ticks, None, None]:
+    for number, window in enumerate(spool.windows()):
+        own = window if number else _without_ancient_strays(window, findings)
+        columns = (np.ascontiguousarray(own[name]) for name in ("close", "volume", "id", "kind"))
+        yield Ticks.of(np.ascontiguousarray(own["time"]), places.take(own["symbol"]), *columns)
 
 
 def _without_ancient_strays(records: Records, findings: Findings) -> Records:

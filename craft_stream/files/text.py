@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Iterator
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,14 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp932", "gb18030", "cp94
 _SEPARATORS = str.maketrans(dict.fromkeys(',;\t|\r"', "\n"))
 
 
+class Lines(NamedTuple):
+    """A run of whole lines."""
+
+    first: int
+    n_lines: int
+    text: bytes
+
+
 class Text:
     def __init__(self, source: Source, encoding: str | None) -> None:
         self.source = source
@@ -36,8 +45,7 @@ class Text:
                 "are read, also when packed once"
             )
 
-    def runs(self, size: int = MIB) -> Iterator[tuple[int, bytes]]:
-        """Whole lines, each run with the number of its first line."""
+    def runs(self, size: int = MIB) -> Iterator[Lines]:
         line, rest = 1, b""
         for chunk, following in pairwise(chain(filter(None, self.recoded(size)), [None])):
             data = rest + (chunk or b"")
@@ -54,13 +62,15 @@ class Text:
                 )
             cut = _last_record_end(data) if following else len(data)
             whole, rest = data[:cut], data[cut:] + held
+            # Several times as fast as bytes.count.
+            n_lines = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
             if whole and not whole.isspace():
-                yield line, self._as_utf8(whole)
-            line += count_lines(whole)
+                yield Lines(line, n_lines, self._as_utf8(whole))
+            line += n_lines
 
     def lines(self, size: int = MIB) -> Iterator[tuple[int, bytes]]:
         """The lines that are not blank, with their numbers."""
-        for first, run in self.runs(size):
+        for first, _, run in self.runs(size):
             numbered = enumerate(run.split(b"\n"), first)
             yield from ((number, line) for number, line in numbered if line.strip())
 
@@ -97,11 +107,6 @@ def _is_utf8(data: bytes) -> bool:
     except UnicodeDecodeError:
         return False
     return True
-
-
-def count_lines(run: bytes) -> int:
-    # Several times as fast as bytes.count.
-    return int(np.count_nonzero(np.frombuffer(run, np.uint8) == ord("\n")))
 
 
 def is_comment(line: str) -> bool:

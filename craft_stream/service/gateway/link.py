@@ -3,10 +3,12 @@
 import asyncio
 import socket
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from websockets import ConnectionClosed, State
-from websockets.asyncio.server import ServerConnection, broadcast
+from websockets.asyncio.server import ServerConnection
+from websockets.frames import Frame, Opcode
 
 from craft_stream.service.messages import encode
 
@@ -16,6 +18,12 @@ _SOCKET_BUFFER = 128 * 1024
 
 class Stalled(Exception):
     """The client did not read in time. The message is queued all the same."""
+
+
+@lru_cache(maxsize=1)
+def _framed(data: bytes) -> bytes:
+    """Unmasked and uncompressed, a forecast's frame is the same for every subscriber."""
+    return Frame(Opcode.TEXT, data).serialize(mask=False)
 
 
 class Link:
@@ -32,7 +40,8 @@ class Link:
 
     def push(self, data: bytes) -> None:
         """Write without waiting. The caller sees to it that ``unsent_bytes`` does not grow."""
-        broadcast((self.connection,), data, text=True)
+        if self.connection.state is State.OPEN and not self.connection.transport.is_closing():
+            self.connection.transport.write(_framed(data))
 
     async def send(self, message: bytes | dict[str, Any], patience: float | None) -> None:
         data = message if isinstance(message, bytes) else encode(message)

@@ -72,8 +72,11 @@ class BulkConnection(ClientConnection):
                 if length & _MASKED or kind & _RESERVED:
                     self._failure = "the venue sent an invalid websocket frame"
                     break
-                if length >= _LENGTH_IN_2_BYTES:
-                    body += 8 if length == _LENGTH_IN_8_BYTES else 2
+                if length == _LENGTH_IN_2_BYTES:
+                    body += 2
+                    length = data[start + 2] << 8 | data[start + 3] if body <= size else 0
+                elif length == _LENGTH_IN_8_BYTES:
+                    body += 8
                     length = int.from_bytes(data[start + 2 : body]) if body <= size else 0
                 end = body + length
                 if length + len(self._fragments) > MAX_MESSAGE_BYTES:
