@@ -1,8 +1,13 @@
-"""The standard job as a live panel: 10 simulated symbols under the default settings."""
+"""The standard job as a live panel: 10 simulated symbols under the default settings.
+
+python benchmarks/standard_panel.py FILE.csv BARS
+"""
 
 import os
+import sys
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -32,3 +37,12 @@ def endless_bars(first: int = 0) -> Iterator[Bar]:
         shocks = loadings @ chance.standard_t(5, 2) + chance.normal(size=len(SYMBOLS))
         level = 0.9999 * level + 0.001 * np.exp(log_volatility) * shocks
         yield Bar((1_700_000_000 + number) * SECOND, 100 * np.exp(level))
+
+
+def write_csv(path: Path, n_bars: int) -> None:
+    rows = ([bar.time // SECOND, *bar.close.round(5)] for bar in islice(endless_bars(), n_bars))
+    path.write_text("".join(",".join(map(str, row)) + "\n" for row in [["time", *SYMBOLS], *rows]))
+
+
+if __name__ == "__main__":
+    write_csv(Path(sys.argv[1]), int(sys.argv[2]))
