@@ -1,23 +1,43 @@
-"""Fills numba's cache, so that no command has to: ``python -m craft_stream.cli.warm``."""
+"""Fills numba's cache, so that no command has to: ``python -m craft_stream.cli.warm``.
+
+Two processes share the work. They are never on the same kernel, since its cache has no lock.
+"""
 
 from multiprocessing import get_context
 
+import numpy as np
 
-def _engine() -> None:
-    from craft_stream.model.engine import warm_kernels
+from craft_stream.market.bars import Bar
+from craft_stream.market.builder import warm_builder
+from craft_stream.model.engine import Engine, warm_kernels
+from craft_stream.model.ranking import Ranking
+from craft_stream.model.settings import ModelSettings
+from craft_stream.risk.paths import WeightedPaths
+from craft_stream.risk.portfolio import RISK_LEVELS
+from craft_stream.risk.weighted import tail_risk
 
-    warm_kernels("adaptive")
-    warm_kernels("paper")
+
+def _before_any_analog() -> None:
+    settings = ModelSettings.parse({})
+    engine = Engine(("a", "b"), settings)
+    for step in range(1, 2 * settings.window):
+        engine.step(Bar(step, 2 + np.sin([step, step**2])))
 
 
-def _builder() -> None:
-    from craft_stream.market.builder import warm_builder
-
-    warm_builder()
+def _summaries() -> None:
+    for dtype in (np.float32, np.float64):
+        shapes, weights = np.ones((1, 2, 2), dtype), np.full((2, 1), 0.5)
+        ranking = Ranking(shapes[:0], 20)
+        ranking.push(shapes[0])
+        paths = WeightedPaths(shapes, shapes[:, 0], shapes[0], weights, np.ones((2, 2)), True)
+        tail_risk(ranking.summarise(paths, np.array([0.5]))[2], weights.ravel(), RISK_LEVELS)
 
 
 if __name__ == "__main__":
     with get_context("spawn").Pool(1) as pool:
-        building = pool.apply_async(_builder)
-        _engine()
+        summaries, building = pool.apply_async(_summaries), pool.apply_async(warm_builder)
+        _before_any_analog()
+        summaries.get()
+        warm_kernels("adaptive")
+        warm_kernels("paper")
         building.get()
