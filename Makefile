@@ -11,9 +11,10 @@ demo: .venv/.product
 
 install: .venv/.product
 
+# Tests often wait on sockets, so three workers are quicker than two even on two cores.
 test: .venv/.dev
 	$(WARM)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check
