@@ -1,5 +1,7 @@
 """The entry point: finds the command, and turns failures into messages and exit codes."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -69,6 +71,7 @@ def main() -> None:
     # The matrices are small, so BLAS threads would only fight the event loop.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    atexit.register(gc.freeze)  # the last collections would take a seventh of a short command
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for package in ("craft_stream", "craft_connectors"):
         logging.getLogger(package).setLevel(logging.INFO)
