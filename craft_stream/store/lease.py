@@ -51,7 +51,7 @@ end
 # After the fixed arguments come the commands, each led by its length. Redis does not roll a
 # script back, so all that could refuse one of them is checked before the first is run.
 _TRANSACT = """
-local meta, lease = KEYS[1], KEYS[2]
+local meta, lease, journal = KEYS[1], KEYS[2], KEYS[4]
 local worker, lease_ms, load, mode = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local fence, expected = tonumber(ARGV[5]), tonumber(ARGV[6])
 local held = redis.call('HMGET', lease, 'worker', 'heir', 'heir_load')
@@ -64,6 +64,9 @@ redis.call('HSET', lease, 'worker', worker, 'load', load)
 redis.call('PEXPIRE', lease, lease_ms)
 if mode == 'commit' and (stored_fence < fence or bars < expected) then return {'behind', bars} end
 if bars ~= expected then return {'moved', bars} end
+if mode == 'commit' and redis.call('XRANGE', journal, bars .. '-1', '+', 'COUNT', 1)[1] then
+  return redis.error_reply('FOREIGN entry in the journal')
+end
 local commands, at = {}, 7
 while at <= #ARGV do
   local command = {unpack(ARGV, at + 1, at + ARGV[at])}
@@ -194,6 +197,6 @@ class Lease:
                     await pool.disconnect(inuse_connections=False)
                 raise
             except exceptions.ResponseError as error:
-                if "ID specified in XADD" in str(error):
+                if "ID specified in XADD" in str(error) or "FOREIGN" in str(error):
                     raise damaged(self.panel, "another program wrote to its streams") from None
                 raise

@@ -94,8 +94,9 @@ class Ledger:
         for entry in entries:
             counts = dict(entry.counts) if entry.replaces_counts else counts | entry.counts
         return [
-            *self._bar_commands((entry.position.bars, entry.bar) for entry in entries),
+            # First, since this is the one that fails if another program has added to the stream.
             *self._forecast_commands(entries),
+            *self._bar_commands((entry.position.bars, entry.bar) for entry in entries),
             *self._count_commands(counts, any(entry.replaces_counts for entry in entries)),
             ("HSET", self._keys.meta, *entries[-1].position.encode()),
         ]
@@ -127,10 +128,7 @@ class Ledger:
 
     def restore_commands(self, fence: int, found: Meta | None) -> list[Command]:
         """Write the whole panel over ``found``, up to the last pending entry."""
-        commands: list[Command] = [("DEL", self._keys.bars)]
-        commands += self._bar_commands(
-            enumerate(self._journal, self.position.bars - len(self._journal) + 1)
-        )
+        commands: list[Command] = []
         # The forecast stream is continued if it can be, since consumer groups hang on it.
         is_ours = found and found.definition.epoch == self.definition.epoch
         if found and is_ours and found.position.seq <= self.position.seq:
@@ -140,6 +138,10 @@ class Ledger:
             commands.append(("DEL", self._keys.forecasts))
         held = (*self._confirmed, *self.pending)
         commands += self._forecast_commands(one for one in held if one.position.seq > after)
+        commands.append(("DEL", self._keys.bars))
+        commands += self._bar_commands(
+            enumerate(self._journal, self.position.bars - len(self._journal) + 1)
+        )
         return commands + self.adopt_commands(fence, new_model=True)
 
     def _bar_commands(self, bars: Iterable[tuple[int, bytes]]) -> list[Command]:

@@ -166,12 +166,19 @@ def test_a_full_redis_takes_no_half_commit_and_the_panel_says_why(any_redis):
     assert report_in(any_redis).redis_retries
 
 
-def test_a_foreign_entry_in_the_stream_stops_the_panel(valkey):
+@pytest.mark.parametrize("key", [KEYS.forecasts, KEYS.bars])
+def test_a_foreign_entry_stops_the_panel_and_nothing_is_half_committed(any_redis, key):
+    def record():
+        return [any_redis.client.dump(one) for one in (KEYS.forecasts, KEYS.bars, KEYS.counts)]
+
     async def drive(panel):
         await feed(panel, 50)
         await panel.committer.flush()
-        valkey.client.xadd(KEYS.forecasts, {"json": "{}"})
+        any_redis.client.xadd(key, {"json": "{}"})
+        before.extend(record())
         await feed(panel, 60)
 
+    before = []
     with pytest.raises(InputError, match="another program"):
-        drive_panel(valkey.url, drive)
+        drive_panel(any_redis.url, drive)
+    assert record() == before
