@@ -5,7 +5,9 @@ The bars are stored as the engine got them, since timers, candles and restarts s
 
 import logging
 import mmap
+import os
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,36 @@ def _line(value: Any) -> bytes:
     )
 
 
+def _header(symbols: Sequence[str], bar_size: int) -> bytes:
+    return _line({"craft_stream_recording": VERSION, "symbols": symbols, "bar": bar_size})
+
+
+def check_recordable(path: Path, symbols: Sequence[str], bar_size: int) -> None:
+    """A standby opens its file only when it takes over, which is too late to refuse it."""
+    exists = os.path.exists(path)
+    if not os.access(path if exists else path.parent, os.W_OK) or (exists and not path.is_file()):
+        raise InputError(f"--record {path}: no file can be written there")
+    header = _header(symbols, bar_size)
+    try:
+        with path.open("rb") as file:
+            found = file.read(len(header))
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise InputError(f"--record {path}: {error.strerror}") from None
+    if found not in (b"", header):
+        raise InputError(
+            f"--record {path} exists and is not a recording of these symbols and bars; "
+            "name another file"
+        )
+
+
+def _set_aside(path: Path) -> None:
+    names = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
+    aside = path.rename(next(name for name in names if not name.exists()))
+    log.warning("%s does not lead to the panel's last bar, so it is now %s", path, aside)
+
+
 class Recorder:
     """Appends to a recording from the panel's last committed bar, ``last_time``, on."""
 
@@ -44,15 +76,16 @@ class Recorder:
         self, path: Path, symbols: Sequence[str], bar_size: int, last_time: int | None
     ) -> None:
         self._path = path
-        header = _line({"craft_stream_recording": VERSION, "symbols": symbols, "bar": bar_size})
+        check_recordable(path, symbols, bar_size)
         try:
-            kept = self._committed_length(header, last_time)
+            if (kept := self._committed_length(last_time)) is None:
+                _set_aside(path)
             self._file = path.open("ab")
-            self._file.truncate(kept)
+            self._size = self._file.truncate(kept or 0)
         except OSError as error:
             raise InputError(f"--record {path}: {error.strerror}") from None
         if not kept:
-            self._write(header)
+            self._write(_header(symbols, bar_size))
             if last_time is not None:
                 log.warning(
                     "%s will lack the bars already stored, so its replay will forecast differently",
@@ -71,30 +104,36 @@ class Recorder:
         self._file.close()
 
     def _write(self, line: bytes) -> None:
+        if self._file.closed:
+            return
         try:
-            self._file.write(line)
+            # An old owner that wakes from a pause gets here before it learns of the takeover.
+            if os.fstat(self._file.fileno()).st_size != self._size:
+                log.warning("%s was changed by another process, so recording stops", self._path)
+                self.close()
+                return
+            self._size += self._file.write(line)
             self._file.flush()
         except OSError as error:
             raise ServiceError(f"--record {self._path}: {error.strerror}") from None
 
-    def _committed_length(self, header: bytes, last_time: int | None) -> int:
-        """Bars that a crash left uncommitted are made again, so they are cut off."""
+    def _committed_length(self, last_time: int | None) -> int | None:
+        """Bars that a crash left uncommitted are made again, so they are cut off.
+
+        None if the file holds bars but not that one, as when another worker has had the panel.
+        """
         if not self._path.exists() or not self._path.stat().st_size:
             return 0
         with (
             self._path.open("rb") as file,
             mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text,
         ):
-            if text[: len(header)] == header:
-                if text.find(_BAR) < 0:
-                    return 0
-                last = text.rfind(b"%s%d," % (_BAR, last_time)) if last_time is not None else -1
-                if last >= 0 and (end := text.find(b"\n", last + 1)) >= 0:
-                    return end + 1
-        raise InputError(
-            f"--record {self._path} exists and is not the recording of this panel's stored state; "
-            "name another file"
-        )
+            if text.find(_BAR) < 0:
+                return 0
+            last = text.rfind(b"%s%d," % (_BAR, last_time)) if last_time is not None else -1
+            if last >= 0 and (end := text.find(b"\n", last + 1)) >= 0:
+                return end + 1
+        return None
 
 
 class Recording:

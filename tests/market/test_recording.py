@@ -38,13 +38,35 @@ def test_a_restart_cuts_off_what_was_never_committed(tmp_path):
     assert [bar.time for bar in read(path).bars()] == [10, 20, 30]
 
 
-@pytest.mark.parametrize(("last_time", "symbols"), [(None, "AB"), (30, "AB"), (20, "AC")])
-def test_another_runs_file_is_left_alone(tmp_path, last_time, symbols):
+def times_in(path):
+    return [bar.time for bar in read(path).bars()]
+
+
+def test_a_recording_of_other_symbols_is_refused_and_left_alone(tmp_path):
     record(path := tmp_path / "r.jsonl", None, 10, 20)
     before = path.read_bytes()
     with pytest.raises(InputError, match="name another file"):
-        record(path, last_time, symbols=tuple(symbols))
+        record(path, 20, symbols=("A", "C"))
     assert path.read_bytes() == before
+
+
+def test_a_file_that_does_not_lead_to_the_last_bar_is_kept_under_a_new_name(tmp_path, caplog):
+    record(path := tmp_path / "r.jsonl", None, 10, 20)
+    record(path, 40, 50)
+    record(path, None, 60)
+    names = ("r.1.jsonl", "r.2.jsonl", "r.jsonl")
+    assert [times_in(tmp_path / name) for name in names] == [[10, 20], [50], [60]]
+    assert f"is now {tmp_path / 'r.2.jsonl'}" in caplog.text
+
+
+def test_an_old_owner_adds_nothing_after_a_takeover(tmp_path):
+    record(path := tmp_path / "r.jsonl", None, 10)
+    paused = Recorder(path, ("A", "B"), 10, 10)
+    record(path, 10, 20, 30)
+    for time in (20, 30):
+        paused.bar(Bar(time, np.ones(2)))
+    paused.close()
+    assert times_in(path) == [10, 20, 30]
 
 
 def test_damage_is_named_by_line_and_a_newer_version_is_refused(tmp_path):

@@ -13,6 +13,7 @@ from craft_stream.files.settings import ReadSettings
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.candles import candle_size
 from craft_stream.market.feed import Feed, LogFeed, load_feed
+from craft_stream.market.recording import check_recordable
 from craft_stream.model.settings import ModelSettings
 from craft_stream.service.live.settings import FeedSettings
 from craft_stream.service.panel import PanelSpec
@@ -137,6 +138,8 @@ def _plan(
         keep_forecasts=panel.keep_forecasts,
     )
     record = options.feed.record and Path(str(options.feed.record).replace("{panel}", panel.panel))
+    if record:
+        check_recordable(record, symbols, bar_size)
     plan = PanelPlan(spec, options, feed, spelled, bar_size, record)
     plan.new_builder()
     return plan

@@ -113,6 +113,8 @@ def test_a_table_overrides_the_top_level_and_inherits_the_rest():
         ({"panels": {"a": {"horizons": [9]}}}, r"\[panels.a\] horizons must lie"),
         ({"panels": {"a b": {}}}, "a panel name is"),
         ({"panels": {"a": {}, "b": {}}, "record": "same.jsonl"}, "cannot share a file"),
+        ({"record": "nowhere/r.jsonl"}, "no file can be written there"),
+        ({"record": __file__}, "name another file"),
     ],
 )
 def test_mistakes_are_refused_before_anything_starts(values, message):
