@@ -96,6 +96,12 @@ class Channel:
                 return [first]
         return [self._find(number) or Entry(number, payload) for number, payload in stored]
 
+    async def has_hole_after(self, seq: int) -> bool:
+        """Whether what follows ``seq`` was lost by Redis, rather than trimmed for its age."""
+        with suppress(RedisAway):
+            return any(first <= seq for first, _ in await self._reader.forecasts(self.panel, 0, 1))
+        return False
+
     async def view(self, entry: Entry, selection: Selection) -> list[bytes]:
         """The messages for one forecast, made once for all who chose the same."""
         if selection is EVERYTHING and len(entry.payload) <= MESSAGE_BYTES:
@@ -201,7 +207,7 @@ class Channel:
             self._bytes -= len(self._entries.popleft().payload)
         if older := self._find(entry.seq - _KEPT_FORECASTS):
             older.forecast = None
-        if self.standing.trouble:
+        if self.standing.is_stopped(entry):
             self.poll_soon()
         message = None
         if len(entry.payload) <= MESSAGE_BYTES:

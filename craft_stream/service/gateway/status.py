@@ -84,16 +84,20 @@ class Standing:
             return "stale", "the next bar is overdue"
         return report.state, report.detail
 
+    def is_stopped(self, newest: Entry | None) -> bool:
+        return self.state(newest)[0] in _NOT_FORECASTING
+
     def is_fresh(self, entry: Entry, newest: Entry | None) -> bool:
         """Live, unexpired, not superseded, and from a panel that is still forecasting."""
         if self.trouble or entry.expires is None or entry.expires <= time.time_ns():
             return False
         if entry.seq < max(self.seq, newest.seq if newest else 0):
             return False
-        return entry.seq > self.seq or self.state(entry)[0] not in _NOT_FORECASTING
+        return entry.seq > self.seq or not self.is_stopped(entry)
 
     def message(self, newest: Entry | None) -> dict[str, Any]:
         state, detail = self.state(newest)
+        is_fresh = bool(newest and self.is_fresh(newest, newest))
         status = self.status
         bar_size = status.definition.bar_size if status else None
         waiting = status.report.bars_until_forecast if status else None
@@ -103,7 +107,7 @@ class Standing:
             "detail": detail,
             "seq": max(self.seq, newest.seq if newest else 0),
             "epoch": self.epoch,
-            "fresh": bool(newest and self.is_fresh(newest, newest)),
+            "fresh": is_fresh and state not in _NOT_FORECASTING,
             "source": newest.freshness["source"] if newest else None,
             "bar": format_duration(bar_size) if bar_size else None,
             "bars_until_forecast": 0 if newest else waiting,

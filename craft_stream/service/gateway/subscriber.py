@@ -157,7 +157,8 @@ class Subscriber:
         if (entry := await self._next_entry()) is None or self._resets != self.channel.resets:
             return False
         if self.cursor is not None and entry.seq > self.cursor + 1:
-            if self.lossless and not self._joining:
+            is_owed = self.lossless and not self._joining
+            if is_owed and not await self.channel.has_hole_after(self.cursor):
                 raise Stalled
             if not self.lossless:
                 self._hub.counts["skipped"] += entry.seq - self.cursor - 1

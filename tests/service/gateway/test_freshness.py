@@ -60,6 +60,19 @@ async def test_each_state_reaches_subscribers_and_a_dead_worker_shows(valkey):
 
 
 @in_loop
+async def test_a_status_never_calls_a_stopped_panel_fresh(valkey):
+    async with open_desk(valkey) as desk:
+        panel = await desk.panel().until(1)
+        await panel.sink.report("feed_down", "why")
+        client = await desk.subscribe()
+        await client.next("status", state="feed_down")
+        await panel.step(2)
+        await panel.sink.report("live")
+        await client.next("status", state="live", seq=3)
+    assert not any(s["fresh"] for s in client.of_type("status") if s["state"] == "feed_down")
+
+
+@in_loop
 async def test_a_forecast_expires_when_no_bar_follows(valkey, monkeypatch):
     monkeypatch.setattr("craft_stream.service.messages._SLACK", 300 * MILLISECOND)
     async with open_desk(valkey) as desk:

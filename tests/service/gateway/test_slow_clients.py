@@ -75,6 +75,17 @@ async def test_one_behind_what_redis_keeps_is_closed(valkey, monkeypatch):
 
 
 @in_loop
+async def test_forecasts_that_redis_lost_are_a_gap_and_no_slowness(valkey):
+    async with open_desk(valkey, stateless=True) as desk:
+        await desk.panel().until(8)
+        valkey.client.xdel("craft:{main}:forecasts", "4-0", "5-0")
+        client = await desk.subscribe("after=0")
+        await client.next("forecast", seq=8)
+    assert client.seqs == [1, 2, 3, 6, 7, 8]
+    assert [(gap["after"], gap["next"]) for gap in client.of_type("gap")] == [(3, 6)]
+
+
+@in_loop
 async def test_latest_only_is_told_of_each_skip(valkey):
     async with open_desk(valkey, stall_timeout="10ms") as desk:
         slow = await stalled(desk, "on_slow=latest")
