@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import orjson
 
 from craft_stream.market.times import SECOND, format_time
-from craft_stream.service.portfolios import Portfolio, PortfolioSettings
+from craft_stream.service.portfolios import EQUAL, Portfolio, PortfolioSettings
 from craft_stream.service.protocol.messages import Source
 
 if TYPE_CHECKING:
@@ -45,6 +45,23 @@ def measure(forecast: "Forecast", portfolio: Portfolio) -> dict[str, Any]:
             level: shares.take(columns, axis=1) for level, shares in risk["contributions"].items()
         },
     }
+
+
+def measures_these(payload: bytes, portfolios: PortfolioSettings | None) -> bool:
+    """Whether an encoded forecast has just these named portfolios, as they are now defined."""
+    message, wanted = orjson.loads(payload), portfolios.portfolios if portfolios else {}
+    found = {name: risk for name, risk in message["portfolios"].items() if name != EQUAL}
+
+    def is_same(risk: dict[str, Any], held: Portfolio) -> bool:
+        positions = held.weights or held.quantities or {}
+        amounts = risk.get("quantities" if held.weights is None else "weights", ())
+        return (
+            dict(zip(risk["symbols"], amounts, strict=False)) == positions
+            and risk["horizons"] == list(held.horizons or message["horizons"])
+            and tuple(map(float, risk["var"])) == held.levels
+        )
+
+    return found.keys() == wanted.keys() and all(is_same(found[n], wanted[n]) for n in wanted)
 
 
 def encode_forecast(

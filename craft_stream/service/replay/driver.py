@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from craft_stream.errors import InputError
 from craft_stream.files.history import History
 from craft_stream.market.bars import Bar
-from craft_stream.market.times import SECOND
+from craft_stream.market.times import SECOND, format_time
 from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
 from craft_stream.model.settings import ModelSettings
+from craft_stream.service.messages import measures_these
 from craft_stream.service.panel import REPLAY, Panel, PanelSpec
 from craft_stream.service.portfolios import PortfolioSettings
 from craft_stream.service.replay.outputs import Output
@@ -98,7 +99,7 @@ class _Replay:
         try:
             if panel.ledger.position.bars:
                 await self._skip_committed(panel, bars)
-                if behind := await self._continue_outputs(panel):
+                if (behind := await self._continue_outputs(panel)) is not None:
                     await bars.aclose()
                     bars = self._read()
                     await self._rewrite(panel, bars, behind)
@@ -145,34 +146,56 @@ class _Replay:
     async def _skip_committed(self, panel: Panel, bars: AsyncGenerator[Bar, None]) -> None:
         position, progress = panel.ledger.position, self._progress
         progress.phase = "checking"
-        cursor = None
+        cursor, before_last = None, self._digest
         while progress.bars < position.bars and (bar := await anext(bars, None)):
+            if progress.bars == position.bars - 1:
+                before_last = self._digest.copy()
             cursor = self._note(bar)
         if cursor != position.cursor:
+            [last] = await self._worker.reader.recent_bars(panel.spec.name, 1)
+            before_last.update(encode_bar(last))
+            cause = f"{position.bars:,} bars of other input, which this input does not begin with"
+            if before_last.digest() == position.cursor and progress.bars == position.bars:
+                when = format_time(last.time) if panel.spec.timed else f"step {last.time}"
+                cause = (
+                    f"this input, but with other values in its last bar ({when}), which was "
+                    "perhaps unfinished; a published bar is never rewritten"
+                )
             raise InputError(
-                f"panel {panel.spec.name!r} holds {position.bars:,} bars of other input, which "
-                "this input does not begin with; give this replay its own name with --panel"
+                f"panel {panel.spec.name!r} holds {cause}; "
+                "give this replay its own name with --panel"
             )
         progress.resumed_bars, progress.seq = position.bars, position.seq
 
-    async def _continue_outputs(self, panel: Panel) -> list[Output]:
-        """Returns the outputs that lack committed forecasts which can be made again."""
-        name, ledger, reader = panel.spec.name, panel.ledger, self._worker.reader
+    async def _continue_outputs(self, panel: Panel) -> list[Output] | None:
+        """Returns the outputs to make the committed forecasts again for; None if that is not due.
+
+        With changed portfolios it is due even for no output, to show the newest forecast.
+        """
+        spec, ledger, warnings = panel.spec, panel.ledger, self._progress.warnings
         seq, can_remake = ledger.position.seq, not ledger.definition.rebuilt_at
         if not seq:
-            return []
+            return None
         behind = list(self._outputs)
-        for newest in await reader.newest(name):
+        for newest in await self._worker.reader.newest(spec.name):
             self._progress.newest = newest[1]
+            if not measures_these(newest[1], spec.portfolios):
+                where = "in Redis" if can_remake else "in Redis, in files and as shown"
+                warnings.append(
+                    f"the portfolios have changed, but forecasts up to seq {seq} keep the old "
+                    f"ones {where}."
+                )
+                if can_remake:
+                    return behind
             behind = [one for one in behind if not one.continue_from(newest, can_remake)]
         if can_remake:
-            return behind
-        self._progress.warnings += [
+            return behind or None
+        warnings += [
             f"{output.path} begins at seq {seq + 1}: the panel has been rebuilt, so its earlier "
             "forecasts cannot be made again. For all of them, replay under a new --panel name."
             for output in behind
         ]
-        return []
+        return None
 
     async def _rewrite(
         self, panel: Panel, bars: AsyncGenerator[Bar, None], outputs: list[Output]
@@ -183,7 +206,7 @@ class _Replay:
         engine = Engine(spec.symbols, spec.model, timed=spec.timed)
         while engine.bars_seen < panel.ledger.position.bars:
             if forecast := engine.step(await anext(bars)):
-                payload = spec.encode(forecast)
+                self._progress.newest = payload = spec.encode(forecast)
                 for output in outputs:
                     output.write(payload, forecast)
             await asyncio.sleep(0)

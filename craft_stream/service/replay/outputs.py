@@ -38,6 +38,22 @@ def file_errors(path: Path, kind: type[Exception] = ServiceError) -> Iterator[No
         raise kind(f"cannot write {path}: {error.strerror or error}") from None
 
 
+def claim(path: Path) -> BinaryIO:
+    """Open for appending, as the only replay that does: a paused one cannot be fenced off."""
+    file = path.open("ab")
+    if sys.platform != "win32" and path.is_file():
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise OSError("another replay, running or paused, is writing it") from None
+        except OSError:
+            pass  # some network file systems have no locks
+    return file
+
+
 class JsonLines:
     """One forecast message a line."""
 
@@ -47,7 +63,7 @@ class JsonLines:
         self._is_new = self._is_file and not path.exists()
         self._holds_old_lines = self._is_file
         with file_errors(path, InputError):
-            self._file: BinaryIO = sys.stdout.buffer if path == STANDARD_OUTPUT else path.open("ab")
+            self._file: BinaryIO = sys.stdout.buffer if path == STANDARD_OUTPUT else claim(path)
 
     def continue_from(self, newest: StoredForecast, whole: bool) -> bool:
         if not self._is_file:

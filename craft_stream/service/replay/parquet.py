@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from craft_stream.errors import InputError
 from craft_stream.model.forecast import Forecast
-from craft_stream.service.replay.outputs import file_errors
+from craft_stream.service.replay.outputs import claim, file_errors
 from craft_stream.store.reader import StoredForecast
 
 Columns = dict[str, Any]
@@ -73,7 +73,7 @@ class ParquetFile:
         self._columns = columns
         self._partial = path.with_name(path.name + ".partial")
         with file_errors(path, InputError):
-            self._partial.write_bytes(b"")
+            self._claim = claim(self._partial)
         self._writer: pq.ParquetWriter | None = None
         self._symbols: list[str] = []
         self._held: list[Columns] = []
@@ -117,6 +117,8 @@ class ParquetFile:
             if self._writer:
                 with file_errors(self.path):
                     self._writer.close()
+                    self._claim.close()
                     self._partial.replace(self.path)
         finally:
+            self._claim.close()
             self._partial.unlink(missing_ok=True)

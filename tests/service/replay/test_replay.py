@@ -6,6 +6,7 @@ import signal
 import socket
 import threading
 import time
+from contextlib import closing
 from functools import cache
 
 import numpy as np
@@ -22,6 +23,7 @@ from craft_stream.files.settings import ReadSettings
 from craft_stream.model.engine import Engine
 from craft_stream.service import standby
 from craft_stream.service.replay import session
+from craft_stream.service.replay.outputs import claim
 from craft_stream.store.keys import panel_keys
 from tests.support.panels import garch_closes, write_closes
 from tests.support.redis_servers import free_port
@@ -130,6 +132,53 @@ def test_other_input_under_the_same_name_is_refused_and_out_is_kept(tmp_path, va
         replay(f"part.csv --redis {valkey.url} --out out.jsonl")
     assert (tmp_path / "out.jsonl").read_bytes() == before
     replay(f"part.csv --redis {valkey.url} --panel second")
+
+
+def test_ticks_that_grew_inside_the_last_bar_are_refused_for_that_reason(tmp_path, valkey):
+    def replay_ticks(count, panel):
+        ticks = [f"{1_700_000_000 + n},A,{100 + n % 7 / 100},1" for n in range(count)]
+        (tmp_path / "ticks.csv").write_text("\n".join(["time,symbol,price,size", *ticks]))
+        return replay(f"ticks.csv --bar 10s --redis {valkey.url} --panel {panel}")
+
+    replay_ticks(600, "whole")
+    assert "An earlier run had committed 60" in replay_ticks(700, "whole").stderr
+    replay_ticks(605, "cut")
+    with pytest.raises(InputError, match=r"last bar \(2023-11-14T22:23:30Z\), which was perhaps"):
+        replay_ticks(700, "cut")
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        "weights = {S1 = 2}",
+        "quantities = {S1 = 1}",
+        "weights = {S1 = 1}\nlevels = [0.9999]",
+        "weights = {S1 = 1}\nhorizons = [2]",
+    ],
+)
+def test_changed_portfolios_reach_out_on_a_resume(tmp_path, valkey, changed):
+    def replay_with(book, line):
+        (tmp_path / "book.toml").write_text(f"[portfolios.book]\n{book}")
+        return replay(f"{line} --config book.toml")
+
+    resuming = f"--redis {valkey.url} --out out.jsonl"
+    replay_with("weights = {S1 = 1}", f"part.csv {resuming}")
+    result = replay_with(changed, f"part.csv {resuming}")
+    afresh = replay_with(changed, "part.csv --out afresh.jsonl")
+
+    assert "portfolios have changed" in result.stderr and result.stdout == afresh.stdout
+    assert messages_in(tmp_path / "out.jsonl") == messages_in(tmp_path / "afresh.jsonl")
+    replay_with(changed, f"all.csv {resuming}")
+    assert "portfolios have changed" not in replay_with(changed, f"all.csv {resuming}").stderr
+
+
+@pytest.mark.parametrize(("out", "held"), [("o.jsonl",) * 2, ("o.parquet", "o.parquet.partial")])
+def test_a_file_that_another_replay_writes_is_refused_and_left_alone(tmp_path, out, held):
+    (tmp_path / held).write_text("half")
+    with closing(claim(tmp_path / held)), pytest.raises(InputError, match="another replay"):
+        replay(f"all.csv --out {out}")
+    assert (tmp_path / held).read_text() == "half"
+    replay(f"all.csv --out {out}")
 
 
 def test_after_a_rebuild_out_is_continued_and_a_new_file_says_where_it_begins(tmp_path, valkey):
