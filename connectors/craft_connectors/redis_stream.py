@@ -1,5 +1,6 @@
 """Ticks from a Redis Stream, as an in-house system or cryptofeed writes them."""
 
+from collections import deque
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from statistics import median_low
 from typing import Any
@@ -16,6 +17,7 @@ from craft_stream.store.connection import RedisAway, connect_url, redis_errors
 _PAGE = 2000
 _BLOCK_MILLISECONDS = 100
 _START = "0-0"
+_LEADS = 15
 
 _Entry = tuple[bytes, dict[bytes, bytes]]
 
@@ -28,9 +30,9 @@ class RedisStreamFeed(LogFeed):
         if "{symbol}" not in stream:
             owners = {stream: ""}
         position = {key: position.get(key, _START) for key in owners}
-        lead = None
+        leads: deque[int] = deque(maxlen=_LEADS)
         try:
-            async with connect_url(self.url) as client:
+            async with connect_url(self.url, "--feed-url") as client:
                 while True:
                     with redis_errors():
                         seconds, microseconds = await _server_time(client, next(iter(owners)))
@@ -39,15 +41,15 @@ class RedisStreamFeed(LogFeed):
                     entries = _merge(read)
                     parsed = [(entry, _trade(entry, owners[key])) for key, entry in entries]
                     trades = [trade for _, trade in parsed if trade]
-                    leads = [trade.time - _time(entry[0]) for entry, trade in parsed[-15:] if trade]
-                    lead = median_low(leads) if leads else lead
+                    leads += (t.time - _time(entry[0]) for entry, t in parsed[-_LEADS:] if t)
+                    lead = median_low(leads or [0])
                     # A producer that writes old ticks at its own pace has no clock to go by.
                     now = None
-                    if lead is not None and abs(lead) < MINUTE:
+                    if leads and abs(lead) < MINUTE:
                         now = int(seconds) * SECOND + int(microseconds) * 1000 + lead
                     position = position | {key: entry[0].decode() for key, entry in entries}
                     idle = all(len(page) < _PAGE for page in read.values())
-                    yield Page(trades, position, len(entries) - len(trades), lost, now, idle)
+                    yield Page(trades, position, len(entries) - len(trades), lost, now, idle, lead)
         except RedisAway as error:
             raise TryAgainError(str(error)) from None
 
@@ -64,6 +66,8 @@ async def _read(client: Any, position: Mapping[str, str]) -> dict[str, list[_Ent
     except ResponseError as error:
         if isinstance(error, NoPermissionError) or str(error).startswith("WRONGTYPE"):
             raise InputError(f"--stream: cannot read {', '.join(position)}: {error}") from None
+        if "Invalid stream ID" in str(error):
+            raise InputError(f"the stored position in {', '.join(position)} is damaged") from None
         raise
     return {key.decode(): entries for key, entries in reply or []}
 

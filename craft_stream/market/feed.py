@@ -140,6 +140,8 @@ class Page(NamedTuple):
     """The producer's clock, if it is writing in real time."""
     idle: bool = False
     """The log holds nothing more for now."""
+    lead: int = 0
+    """How far the ticks' stamps are ahead of the moments when they were written."""
 
 
 class LogFeed(Feed):

@@ -24,7 +24,7 @@ from craft_stream.service.standby import (
 from craft_stream.store.connection import Client, RedisAway
 from craft_stream.store.lease import Lease, LeaseLost, Rival, new_worker_id
 from craft_stream.store.ledger import Ledger
-from craft_stream.store.meta import Definition
+from craft_stream.store.meta import Definition, Position
 from craft_stream.store.reader import Reader
 from craft_stream.store.recovery import check_same_panel, define, load, recover
 from craft_stream.store.status import Report
@@ -32,6 +32,7 @@ from craft_stream.store.status import Report
 logger = logging.getLogger(__name__)
 
 Drive = Callable[[Panel], Awaitable[object]]
+Check = Callable[[Position], object]
 
 _STOP_SECONDS = 5.0
 _RELEASE_SECONDS = 1.0
@@ -101,11 +102,12 @@ class Worker:
         if not handover.done() and is_worth_handing_over(self.load, heir.load):
             handover.set_result(heir)
 
-    async def run(self, spec: PanelSpec, drive: Drive) -> None:
+    async def run(self, spec: PanelSpec, drive: Drive, check: Check | None = None) -> None:
         """Own the panel whenever its lease can be had, until ``drive`` returns or raises.
 
         ``drive`` is cancelled when the panel passes to another worker, and called anew when it
-        comes back. A replay neither stands by nor hands over.
+        comes back. A replay neither stands by nor hands over. ``check`` may refuse the stored
+        position, before anything is written.
         """
         if spec.portfolios:
             spec.portfolios.check(spec.symbols, spec.model.forecast_horizons)
@@ -117,7 +119,7 @@ class Worker:
             await asyncio.shield(asyncio.wrap_future(load_kernels(spec.model.preset)))
             while True:
                 try:
-                    if await self._take_turn(spec, drive):
+                    if await self._take_turn(spec, drive, check):
                         return
                     is_away = False
                 except LeaseLost:
@@ -134,7 +136,7 @@ class Worker:
         finally:
             self._running.discard(spec.name)
 
-    async def _take_turn(self, spec: PanelSpec, drive: Drive) -> bool:
+    async def _take_turn(self, spec: PanelSpec, drive: Drive, check: Check | None) -> bool:
         """One ownership of the panel. True if its source has ended."""
         lease = Lease(self._client, spec.name, self._id)
         wanted = define(spec.symbols, spec.bar_size, spec.timed, spec.source, spec.model)
@@ -144,6 +146,8 @@ class Worker:
                 meta = await self.reader.meta(spec.name)
                 if meta and meta.position.bars:
                     check_same_panel(spec.name, meta.definition, wanted)
+                    if check:
+                        check(meta.position)
                 await (claim_or_refuse if spec.source == REPLAY else self._standby.wait_for)(lease)
                 self._owned[spec.name] = handover
                 panel = await self._open(spec, lease, wanted)

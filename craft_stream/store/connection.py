@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
+import os
 import sys
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from typing import Any
-from urllib.parse import quote, urlsplit
+from urllib.parse import parse_qsl, quote, urlsplit
 
 from redis import exceptions
 from redis.asyncio import Redis, RedisCluster
@@ -27,8 +28,9 @@ _PATIENCE_SECONDS = 3.0
 _LOADING_SECONDS = 300.0
 _OLDEST_VERSION = 7
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+_FILE_OPTIONS = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _BAD_URL = (
-    "--redis is not a URL such as redis://user:password@host:6379/0, rediss://host or "
+    "{} is not a URL such as redis://user:password@host:6379/0, rediss://host or "
     "unix:///path; percent-encode / ? # and @ in a password"
 )
 
@@ -59,22 +61,22 @@ def redis_errors() -> Iterator[None]:
             raise asyncio.CancelledError
 
 
-def address(url: str) -> str:
+def address(url: str, flag: str = "--redis") -> str:
     """The URL without its user, password and options, for messages."""
     try:
         parts = urlsplit(url)
         port = f":{parts.port}" if parts.port else ""
     except ValueError:
-        raise InputError(_BAD_URL) from None
+        raise InputError(_BAD_URL.format(flag)) from None
     if parts.scheme == "unix" and parts.path and not parts.hostname:
         return f"unix://{parts.path}"
     database = parts.path.strip("/") or "0"
     # A stray '@' after the host means a password was cut short, and would pass for the host.
     is_cut = "@" in parts.fragment or ("@" in parts.query and "=" not in parts.query)
     if parts.scheme not in ("redis", "rediss") or not parts.hostname:
-        raise InputError(_BAD_URL)
+        raise InputError(_BAD_URL.format(flag))
     if not database.isdecimal() or is_cut:
-        raise InputError(_BAD_URL)
+        raise InputError(_BAD_URL.format(flag))
     return f"{parts.scheme}://{parts.hostname}{port}"
 
 
@@ -113,15 +115,18 @@ async def _greet(client: Client, place: str) -> dict[bytes, Any]:
 
 
 @asynccontextmanager
-async def connect_url(url: str) -> AsyncIterator[Client]:
+async def connect_url(url: str, flag: str = "--redis") -> AsyncIterator[Client]:
     """A client that has had an answer from the server. A cluster is recognised by itself."""
-    place = address(url)
+    place = address(url, flag)
+    for option, path in parse_qsl(urlsplit(url).query):
+        if option in _FILE_OPTIONS and not os.access(path, os.R_OK):
+            raise InputError(f"{flag}: cannot read {path}, its {option}")
     async with AsyncExitStack() as stack:
         try:
             client = _client(Redis, url)
             client.connection_pool.make_connection()
         except (TypeError, ValueError, exceptions.RedisError):
-            raise InputError("--redis: the URL has an unknown or invalid option") from None
+            raise InputError(f"{flag}: the URL has an unknown or invalid option") from None
         stack.push_async_callback(client.aclose)
         hello = await _greet(client, place)
         version = hello[b"version"].decode()

@@ -65,6 +65,11 @@ def test_an_unknown_url_option_is_refused(valkey):
         newest(f"{valkey.url}?colour=red")
 
 
+def test_a_missing_certificate_is_named(valkey):
+    with pytest.raises(InputError, match=r"cannot read gone\.pem, its ssl_ca_certs"):
+        newest(f"rediss://127.0.0.1:{valkey.port}?ssl_ca_certs=gone.pem")
+
+
 def test_an_unreachable_server_is_named_without_its_password(monkeypatch):
     monkeypatch.setattr(connection, "_PATIENCE_SECONDS", 0)
     port = free_port()

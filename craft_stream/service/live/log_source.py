@@ -7,7 +7,9 @@ from contextlib import aclosing
 
 from craft_stream.market.feed import LogFeed, Page, TryAgainError
 from craft_stream.market.ticks import Ticks
+from craft_stream.market.times import SECOND
 from craft_stream.market.watermark import MAX_LEAD, NEVER
+from craft_stream.service.live.clock import NOTICEABLE_SKEW
 from craft_stream.service.live.network import Backoff
 from craft_stream.service.live.outlet import Outlet
 from craft_stream.service.live.plan import PanelPlan
@@ -25,6 +27,7 @@ class LogSource:
         self._position: dict[str, str] = outlet.place.get("position", {})
         self._heard = outlet.builder.watermark
         self._is_joined = bool(self._position)
+        self._remark = ""
 
     async def run(self) -> None:
         await self._outlet.warm_up_from_files()
@@ -48,7 +51,7 @@ class LogSource:
     async def _take(self, page: Page) -> None:
         outlet, builder = self._outlet, self._outlet.builder
         outlet.counters["bad_frame"] += page.bad_entries
-        if page.lost:
+        if self._is_another_log(page) or page.lost:
             builder.skip_to(builder.closed_until, follows=False)
             outlet.mark_gap()
         previous = builder.closed_until
@@ -66,7 +69,31 @@ class LogSource:
             if previous != NEVER and bars[0].time > builder.end_of(previous):
                 outlet.mark_gap()
         self._position = page.position
-        now = page.now or time.time_ns()
+        # By the local clock, old ticks with stamps that run ahead would pass for new ones.
+        now = page.now or time.time_ns() + max(page.lead, 0)
         await outlet.publish(bars, now, {"position": page.position})
         # Entries that wait to be read are no silence.
-        await outlet.report(now, self._heard if page.idle else NEVER, None)
+        await outlet.report(now, self._heard if page.idle else NEVER, None, self._skew(page))
+
+    def _is_another_log(self, page: Page) -> bool:
+        if not self._position or self._position.keys() == page.position.keys():
+            return False
+        log.warning(
+            "%s: its bars so far came from %s, and now come from %s. For another market, use "
+            "another --panel name.",
+            self._plan.spec.name,
+            ", ".join(self._position),
+            ", ".join(page.position),
+        )
+        return True
+
+    def _skew(self, page: Page) -> str:
+        """Empty unless the producer's clock is noticeably off. Logs when it starts to be."""
+        if abs(page.lead) < NOTICEABLE_SKEW / 2:
+            self._remark = ""
+        elif abs(page.lead) > NOTICEABLE_SKEW and page.idle and not self._remark:
+            way = "after" if page.lead > 0 else "before"
+            self._remark = f"ticks are stamped {way} they are written"
+            seconds = f"{abs(page.lead) / SECOND:,.0f}"
+            log.warning("%s: %s, by %s s.", self._plan.spec.name, self._remark, seconds)
+        return self._remark

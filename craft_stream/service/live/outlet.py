@@ -7,10 +7,8 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
-import orjson
 
 from craft_stream.errors import InputError
 from craft_stream.files.history import open_history
@@ -19,11 +17,11 @@ from craft_stream.market.recording import Recorder
 from craft_stream.market.ticks import Ticks, Trade
 from craft_stream.market.times import DAY, MINUTE, SECOND, format_duration, format_time
 from craft_stream.market.watermark import FAR_FUTURE, NEVER
+from craft_stream.service.live.cursor import Place, decode_cursor, encode_cursor
 from craft_stream.service.live.inbox import CONNECTING
 from craft_stream.service.live.plan import PanelPlan
 from craft_stream.service.sink import BarSink, PanelState
 
-CURSOR_VERSION = 1
 _COUNTERS = (
     "bad_frame",
     "gap",
@@ -42,11 +40,9 @@ class Outlet:
     """Holds the panel's bar builder, recovered from the cursor of its last committed bar."""
 
     def __init__(self, plan: PanelPlan, sink: BarSink) -> None:
-        self.builder = plan.new_builder()
+        self.builder, self.place = decode_cursor(plan, sink.cursor, sink.last_time)
         self.counters = self.builder.counters
-        self.counters |= dict.fromkeys(_COUNTERS, 0)
-        self.place: dict[str, Any] = {}
-        """Where the source had got to, in its own terms, when the builder was saved."""
+        self.counters |= dict.fromkeys(_COUNTERS, 0) | self.counters
         self._plan = plan
         self._sink = sink
         self._index = {symbol: i for i, symbol in enumerate(plan.venue_symbols)}
@@ -55,7 +51,6 @@ class Outlet:
         self._status: tuple[PanelState, str] | None = None
         self._progress = -1
         self._unpriced = np.full(len(self._index), sink.last_time is None)
-        self._restore()
         self._recorder = plan.record and Recorder(
             plan.record, plan.spec.symbols, plan.bar_size, sink.last_time
         )
@@ -78,7 +73,7 @@ class Outlet:
         self._has_gap = self._sink.last_time is not None
 
     async def publish(
-        self, bars: Sequence[Bar], now: int | None = None, place: dict[str, Any] | None = None
+        self, bars: Sequence[Bar], now: int | None = None, place: Place | None = None
     ) -> None:
         """Bars from the builder. A bar that ``now`` shows to be superseded counts as backfill.
 
@@ -87,7 +82,7 @@ class Outlet:
         """
         for bar in bars:
             if bar is bars[-1] and place is not None:
-                self._cursor = self._encode(orjson.Fragment(self.builder.state()), place)
+                self._cursor = encode_cursor(self.builder, place)
             await self._process(bar, backfill=now is not None and self._is_superseded(bar, now))
 
     async def publish_past(self, bars: Sequence[Bar], now: int | None = None) -> None:
@@ -96,7 +91,7 @@ class Outlet:
         That one is no backfill if the venue's time, ``now``, shows it to be the newest there is.
         """
         for bar in bars:
-            self._cursor = self._encode(None, {})
+            self._cursor = encode_cursor(self.builder, None)
             is_newest = bar is bars[-1] and now is not None and not self._is_superseded(bar, now)
             await self._process(bar, backfill=not is_newest)
         if bars:
@@ -173,27 +168,6 @@ class Outlet:
         await self._sink.process(
             bar, cursor=self._cursor, counters=dict(self.counters), backfill=backfill
         )
-
-    def _encode(self, builder: orjson.Fragment | None, place: dict[str, Any]) -> bytes:
-        cursor = {"version": CURSOR_VERSION, "builder": builder, "place": place}
-        return orjson.dumps(cursor if builder else cursor | {"counters": self.counters})
-
-    def _restore(self) -> None:
-        try:
-            cursor = orjson.loads(self._cursor or self._encode(None, {}))
-            if cursor["version"] != CURSOR_VERSION:
-                raise ValueError
-            self.place = dict(cursor.get("place", {}))
-            self.counters |= cursor.get("counters", {})
-        except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"panel {self._plan.spec.name!r}: its stored feed position is damaged, or is "
-                "from a newer craft-stream"
-            ) from None
-        if cursor.get("builder"):
-            self.builder.restore(orjson.dumps(cursor["builder"]))
-        elif self._sink.last_time is not None:
-            self.builder.skip_to(self._sink.last_time, follows=True)
 
     def _read_files(self) -> list[Bar]:
         options = self._plan.options

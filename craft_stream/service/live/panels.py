@@ -12,6 +12,7 @@ from craft_stream.market.builder import warm_builder
 from craft_stream.market.feed import LogFeed
 from craft_stream.service.gateway.server import Gateway
 from craft_stream.service.gateway.settings import GatewaySettings
+from craft_stream.service.live.cursor import decode_cursor
 from craft_stream.service.live.log_source import LogSource
 from craft_stream.service.live.outlet import Outlet
 from craft_stream.service.live.plan import PanelPlan
@@ -56,7 +57,11 @@ async def run_panels(worker: Worker, plans: Sequence[PanelPlan]) -> None:
     async def run_panel(plan: PanelPlan) -> None:
         nonlocal running
         try:
-            await worker.run(plan.spec, partial(follow, plan, venues[id(plan.feed)]))
+            await worker.run(
+                plan.spec,
+                partial(follow, plan, venues[id(plan.feed)]),
+                check=lambda position: decode_cursor(plan, position.cursor, position.time),
+            )
         except Exception as error:
             running -= 1
             if not running:

@@ -3,11 +3,13 @@
 import time
 
 import numpy as np
+import orjson
 import pytest
 
 from craft_connectors import redis_stream
 from craft_stream.errors import InputError
-from craft_stream.market.times import MILLISECOND, MINUTE, SECOND, format_time
+from craft_stream.market.times import HOUR, MILLISECOND, MINUTE, SECOND, format_time
+from craft_stream.store.keys import panel_keys
 from tests.support.live import assert_true_to_tape, assert_unbroken, in_loop, plans, running
 from tests.support.redis_servers import RedisServer
 from tests.support.venues import at, make_tape
@@ -16,12 +18,12 @@ PAIR = ("BTC-USD", "ETH-USD")
 TAPE = make_tape(PAIR, 51)
 
 
-def write(server, start, end):
+def write(server, start, end, stream="ticks"):
     pipe = server.client.pipeline()
     for t in TAPE:
         if at(start) <= t.time < at(end):
             fields = {"symbol": t.symbol, "price": t.price, "size": t.size}
-            pipe.xadd("ticks", fields | {"time": format_time(t.time)})
+            pipe.xadd(stream, fields | {"time": format_time(t.time)})
     pipe.execute()
 
 
@@ -111,6 +113,46 @@ async def test_it_carries_on_when_the_ticks_server_comes_back(valkey, tmp_path):
             bars = await run.bars(at(5))
     assert_unbroken(bars)
     assert_true_to_tape(bars, TAPE, PAIR)
+
+
+@in_loop
+async def test_old_ticks_stamped_an_hour_ahead_do_not_pass_for_live(valkey, caplog):
+    first = time.time_ns() - 5 * MINUTE
+    for second, price in enumerate(100 + np.random.default_rng(0).normal(0, 0.01, 60).cumsum()):
+        written = first + second * SECOND
+        for symbol in PAIR:
+            fields = {"symbol": symbol, "price": float(price), "time": written + HOUR}
+            valkey.client.xadd("ticks", fields, id=f"{written // MILLISECOND}-*")
+    async with running(valkey, stream_plans(valkey, bar="1s")) as run:
+        await run.bars(first + HOUR + 57 * SECOND)
+        await run.state("stale")
+        assert {f["freshness"]["source"] for f in await run.forecasts()} == {"backfill"}
+    assert "stamped after they are written, by 3,600 s" in caplog.text
+
+
+@in_loop
+async def test_a_change_of_stream_is_a_gap(valkey, caplog):
+    for stream, start, end in (("ticks", 0, 5.5), ("other", 5.5, 8.5)):
+        write(valkey, start, end, stream)
+        async with running(valkey, stream_plans(valkey, stream=stream)) as run:
+            bars = await run.bars(at(int(end)))
+    assert [bar.time for bar in bars if bar.after_gap] == [at(6)]
+    assert "came from ticks, and now come from other" in caplog.text
+
+
+@in_loop
+async def test_a_newer_cursor_is_refused_before_a_rebuild_changes_anything(valkey):
+    keys = panel_keys("default")
+    write(valkey, 0, 3.5)
+    async with running(valkey, stream_plans(valkey)) as run:
+        await run.bars(at(3))
+    cursor = orjson.loads(valkey.client.hget(keys.meta, "cursor"))
+    valkey.client.hset(keys.meta, "cursor", orjson.dumps(cursor | {"version": 2}))
+    before = [valkey.client.dump(key) for key in keys]
+    async with running(valkey, stream_plans(valkey, window=3)) as run:
+        with pytest.raises(InputError, match="newer"):
+            await run.task
+    assert [valkey.client.dump(key) for key in keys] == before
 
 
 @in_loop
