@@ -168,9 +168,9 @@ class _Replay:
         progress.resumed_bars, progress.seq = position.bars, position.seq
 
     async def _continue_outputs(self, panel: Panel) -> list[Output] | None:
-        """Returns the outputs to make the committed forecasts again for; None if that is not due.
+        """Returns the outputs that need the committed forecasts made again, or None to skip that.
 
-        With changed portfolios it is due even for no output, to show the newest forecast.
+        After a change of portfolios the list may be empty: the table shown needs them too.
         """
         spec, ledger, warnings = panel.spec, panel.ledger, self._progress.warnings
         seq, can_remake = ledger.position.seq, not ledger.definition.rebuilt_at
