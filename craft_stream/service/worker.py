@@ -45,13 +45,14 @@ _warming = ThreadPoolExecutor(1, "kernels")
 def load_kernels(preset: str) -> Future[None]:
     """Begin loading the kernels on a thread, unless that has been done."""
 
-    def load() -> None:
-        # What is loaded stays for good, and a full collection that walked it would take 0.1 s.
+    def warm() -> None:
+        # What is loaded stays for good. Bursts of trades set off full collections, and each
+        # that walked it would take 0.1 s.
         gc.freeze()
         warm_kernels(preset)
         gc.freeze()
 
-    return _warming.submit(load)
+    return _warming.submit(warm)
 
 
 async def _stop(task: asyncio.Future[Any]) -> None:

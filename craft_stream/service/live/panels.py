@@ -1,7 +1,6 @@
 """Running many live panels in one worker."""
 
 import asyncio
-import gc
 import logging
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, closing
@@ -49,8 +48,6 @@ async def run_live(
 async def run_panels(worker: Worker, plans: Sequence[PanelPlan]) -> None:
     """Runs until cancelled, or until every panel has failed; then raises the last failure."""
     await asyncio.to_thread(warm_builder)
-    # Bursts of trades set off full collections, which need not walk the libraries each time.
-    gc.freeze()
     venues = {id(plan.feed): Venue(plan.spec.source, plan.feed) for plan in plans}
     running = len(plans)
 

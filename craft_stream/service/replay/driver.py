@@ -156,7 +156,7 @@ class _Replay:
             before_last.update(encode_bar(last))
             cause = f"{position.bars:,} bars of other input, which this input does not begin with"
             if before_last.digest() == position.cursor and progress.bars == position.bars:
-                when = format_time(last.time) if panel.spec.timed else f"step {last.time}"
+                when = format_time(last.time, panel.spec.timed)
                 cause = (
                     f"this input, but with other values in its last bar ({when}), which was "
                     "perhaps unfinished; a published bar is never rewritten"
