@@ -1,4 +1,4 @@
-"""Fits the starting coefficients of the level regression, and prints model/scale/prior.py.
+"""Fits the starting coefficients of the level regression, and prints model/volatility/prior.py.
 
     python benchmarks/fit_scale_prior.py PANELS_FOLDER
 
@@ -17,11 +17,11 @@ from craft_stream.arrays import Floats
 from craft_stream.files.history import open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.market.bars import Bar
-from craft_stream.model.scale.features import FEATURES
-from craft_stream.model.scale.regression import examples, gradient
+from craft_stream.model.last_prices import Tape
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.shaping import Shaper
-from craft_stream.model.tape import Tape
+from craft_stream.model.volatility.features import FEATURES
+from craft_stream.model.volatility.regression import examples, gradient
+from craft_stream.model.volatility.standardise import Shaper
 
 PANELS = ("fx_1h", "crypto_1m", "crypto_1h", "equity_1h", "fx_daily", "equity_daily")
 FIRST_SCORED = 2050

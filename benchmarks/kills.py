@@ -18,8 +18,8 @@ from pathlib import Path
 
 import psutil
 
+from craft_stream.protocol.encoding import without_freshness
 from craft_stream.samples import sample_path
-from craft_stream.service.messages import without_freshness
 from craft_stream.store.connection import connect
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.reader import Reader
@@ -28,7 +28,7 @@ from craft_stream.store.settings import PanelSettings, StoreSettings
 # Each run says when its imports are done, since their length varies more than the recovery's.
 PROGRAM = """
 import sys, time, craft_stream.cli.main, craft_stream.cli.replay
-import craft_stream.service.replay.session
+import craft_stream.cli.replay_session
 print("imported at", time.time(), file=sys.stderr)
 craft_stream.cli.main.main()
 """

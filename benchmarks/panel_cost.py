@@ -16,11 +16,11 @@ from standard_panel import FULL_LIBRARY_BARS, MEGABYTE, endless_bars, standard_s
 import numpy as np
 import psutil
 
-from craft_stream.service.panel import Panel
-from craft_stream.service.worker import Worker
 from craft_stream.store.connection import Client, connect
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.settings import StoreSettings
+from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.worker import Worker
 
 
 async def fill(panel: Panel) -> None:

@@ -13,10 +13,10 @@ from scipy.special import stdtr
 
 from craft_stream.evaluation.backtest import run_study
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.findings import Findings, select
-from craft_stream.evaluation.origins import prepare_study
+from craft_stream.evaluation.running.origins import prepare_study
+from craft_stream.evaluation.scoring.findings import Findings, select
+from craft_stream.evaluation.scoring.significance import standard_error
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
-from craft_stream.evaluation.significance import standard_error
 from craft_stream.evaluation.workers import open_workers
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings

@@ -21,11 +21,14 @@ from scipy.stats import gmean
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.evaluation import metrics, panel, rolling, scores, scoresheet
 from craft_stream.evaluation.baselines import filtered, simulation
-from craft_stream.evaluation.metrics import Record
-from craft_stream.evaluation.origins import Study, prepare_study
-from craft_stream.evaluation.plan import Plan
+from craft_stream.evaluation.running import price_arrays as panel
+from craft_stream.evaluation.running import rolling
+from craft_stream.evaluation.running.origins import Study, prepare_study
+from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.scoring import aggregates as metrics
+from craft_stream.evaluation.scoring import scores, scoresheet
+from craft_stream.evaluation.scoring.aggregates import Record
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
 from craft_stream.evaluation.workers import open_workers
 from craft_stream.files.history import read_history

@@ -19,10 +19,10 @@ from scipy.linalg import subspace_angles
 from craft_stream.market.bars import Bar
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.service.panel import Panel
-from craft_stream.service.worker import Worker
 from craft_stream.store.connection import connect
 from craft_stream.store.settings import StoreSettings
+from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.worker import Worker
 
 SAMPLES = 10
 MOST_GROWTH = 1.1

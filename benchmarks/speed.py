@@ -61,10 +61,10 @@ class Peer:
 
 def _replay(pipe: Any) -> None:
     """In a process of its own, which never loads arch: plays a round whenever it is asked."""
-    from craft_stream.service.panel import Panel
-    from craft_stream.service.worker import Worker
     from craft_stream.store.connection import connect
     from craft_stream.store.settings import StoreSettings
+    from craft_stream.worker.pipeline import Panel
+    from craft_stream.worker.worker import Worker
 
     async def drive(panel: Panel) -> None:
         bars = endless_bars()

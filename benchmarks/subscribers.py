@@ -34,14 +34,14 @@ from websockets.asyncio.client import ClientConnection
 from websockets.asyncio.client import connect as dial
 from websockets.asyncio.server import broadcast, serve
 
+from craft_stream.gateway.server import Gateway
+from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.market.times import format_time
-from craft_stream.service.gateway.server import Gateway
-from craft_stream.service.gateway.settings import GatewaySettings
-from craft_stream.service.panel import Panel
-from craft_stream.service.worker import Worker
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import StoreSettings
+from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.worker import Worker
 
 PANEL = "standard"
 STALLED_SHARE = 0.05

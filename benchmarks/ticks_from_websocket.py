@@ -26,13 +26,13 @@ from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import Ticks
 from craft_stream.market.times import MILLISECOND, SECOND
 from craft_stream.model.settings import ModelSettings
-from craft_stream.service.live.panels import run_panels
-from craft_stream.service.live.plan import PanelOptions, plan_panels
-from craft_stream.service.live.settings import FeedSettings
-from craft_stream.service.portfolios import PortfolioSettings
-from craft_stream.service.worker import Worker
+from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.sources.live.config import PanelOptions, plan_panels
+from craft_stream.sources.live.run import run_panels
+from craft_stream.sources.live.settings import FeedSettings
 from craft_stream.store.connection import connect as connect_store
 from craft_stream.store.settings import PanelSettings, StoreSettings
+from craft_stream.worker.worker import Worker
 
 SYMBOLS = [f"S{number}USDT" for number in range(10)]
 START = 1_770_000_000 * SECOND

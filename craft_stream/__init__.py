@@ -4,6 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from craft_stream.client.asynchronous import AsyncClient
+    from craft_stream.client.blocking import Client
+    from craft_stream.client.connect import GatewayError
     from craft_stream.errors import InputError
     from craft_stream.evaluation.backtest import backtest
     from craft_stream.evaluation.result import BacktestResult
@@ -12,10 +15,7 @@ if TYPE_CHECKING:
     from craft_stream.market.ticks import Trade
     from craft_stream.model.forecast import Forecast
     from craft_stream.model.forecaster import Forecaster
-    from craft_stream.service.client.asynchronous import AsyncClient
-    from craft_stream.service.client.blocking import Client
-    from craft_stream.service.client.dialling import GatewayError
-    from craft_stream.service.protocol.messages import ForecastMessage
+    from craft_stream.protocol.messages import ForecastMessage
 
 __all__ = [
     "AsyncClient",
@@ -35,15 +35,15 @@ __all__ = [
 
 # Loaded on first use, so that `--help` and the websocket client never wait for numba.
 _HOMES = {
-    "AsyncClient": "service.client.asynchronous",
+    "AsyncClient": "client.asynchronous",
     "BacktestResult": "evaluation.result",
     "Candle": "market.feed",
-    "Client": "service.client.blocking",
+    "Client": "client.blocking",
     "Feed": "market.feed",
     "Forecast": "model.forecast",
-    "ForecastMessage": "service.protocol.messages",
+    "ForecastMessage": "protocol.messages",
     "Forecaster": "model.forecaster",
-    "GatewayError": "service.client.dialling",
+    "GatewayError": "client.connect",
     "InputError": "errors",
     "Trade": "market.ticks",
     "backtest": "evaluation.backtest",

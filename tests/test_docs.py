@@ -13,7 +13,7 @@ from craft_stream.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# That page's examples need a gateway, so tests/service/client/test_examples.py runs them.
+# That page's examples need a gateway, so tests/client/test_examples.py runs them.
 EXAMPLES = [
     pytest.param(language, code, id=f"{page.stem}-{number}")
     for page in PAGES

@@ -15,11 +15,11 @@ import typer
 import craft_stream
 from craft_stream.cli.main import COMMANDS
 from craft_stream.files.history import read_history
+from craft_stream.protocol.requests import Subscription
+from craft_stream.protocol.schema import schema_files
+from craft_stream.risk.density import Marginal
 from craft_stream.risk.portfolio import PortfolioRisk
-from craft_stream.risk.smooth import Marginal
 from craft_stream.samples import sample_path
-from craft_stream.service.protocol.requests import Subscription
-from craft_stream.service.protocol.schema import schema_files
 from craft_stream.store.keys import PANELS, panel_keys
 from tests.support.markets import SMALL, bars_of, forecasts_of, switching_prices
 

@@ -1,8 +1,8 @@
 """``craft-stream demo``."""
 
 from craft_stream.cli.options import with_settings
-from craft_stream.service.gateway.settings import GatewaySettings
-from craft_stream.service.replay.settings import DemoSettings
+from craft_stream.gateway.settings import GatewaySettings
+from craft_stream.sources.replay.settings import DemoSettings
 
 
 @with_settings
@@ -11,7 +11,7 @@ def demo(settings: DemoSettings, gateway: GatewaySettings) -> None:
 
     On a terminal it keeps serving until Ctrl-C; otherwise it ends with the samples.
     """
-    from craft_stream.service.replay.demo import run_demo
-    from craft_stream.service.signals import run_until_stopped
+    from craft_stream.cli.demo_session import run_demo
+    from craft_stream.cli.signals import run_until_stopped
 
     run_until_stopped(run_demo(gateway, settings.browser))

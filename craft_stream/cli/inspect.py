@@ -37,7 +37,7 @@ def inspect(
 
     import orjson
 
-    from craft_stream.files import report
+    from craft_stream.cli.display import inspection as report
     from craft_stream.files.history import load_history
     from craft_stream.files.progress import reading_progress
 

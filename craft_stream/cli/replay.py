@@ -9,10 +9,10 @@ import typer
 from craft_stream.cli.options import with_settings
 from craft_stream.errors import InputError
 from craft_stream.files.settings import ReadSettings
+from craft_stream.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.service.gateway.settings import GatewaySettings, StepSettings
-from craft_stream.service.portfolios import PortfolioSettings
-from craft_stream.service.replay.settings import ReplaySettings
+from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.sources.replay.settings import ReplaySettings
 from craft_stream.store.settings import PanelSettings, StoreSettings
 
 Files = Annotated[
@@ -42,10 +42,10 @@ def replay(
     from craft_stream.files.progress import reading_progress
 
     with reading_progress() as on_progress:
+        from craft_stream.cli.replay_session import ReplaySession, check_outputs
+        from craft_stream.cli.signals import run_until_stopped
         from craft_stream.files.history import open_history
-        from craft_stream.service.replay.driver import replay_spec
-        from craft_stream.service.replay.session import ReplaySession, check_outputs
-        from craft_stream.service.signals import run_until_stopped
+        from craft_stream.sources.replay.driver import replay_spec
 
         check_outputs(settings, files)
         history = open_history(files, reading, model.returns, on_progress)

@@ -3,7 +3,7 @@
 import sys
 
 from craft_stream.cli.options import with_settings
-from craft_stream.service.gateway.settings import GatewaySettings
+from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.store.settings import StoreSettings
 
 
@@ -13,7 +13,7 @@ def serve(store: StoreSettings, gateway: GatewaySettings) -> None:
 
     A gateway keeps no state of its own, so run as many as you need.
     """
-    from craft_stream.service.signals import run_until_stopped
+    from craft_stream.cli.signals import run_until_stopped
 
     run_until_stopped(_serve(store, gateway))
 
@@ -21,8 +21,8 @@ def serve(store: StoreSettings, gateway: GatewaySettings) -> None:
 async def _serve(store: StoreSettings, settings: GatewaySettings) -> None:
     import asyncio
 
-    from craft_stream.service.gateway.access import check_exposure
-    from craft_stream.service.gateway.server import Gateway
+    from craft_stream.gateway.access import check_exposure
+    from craft_stream.gateway.server import Gateway
     from craft_stream.store.connection import connect
     from craft_stream.store.reader import Reader
 

@@ -10,11 +10,11 @@ import numpy as np
 from craft_stream.market.bars import Bar
 from craft_stream.market.builder import warm_builder
 from craft_stream.model.engine import Engine, warm_kernels
-from craft_stream.model.ranking import Ranking
+from craft_stream.model.quantiles.sorted_columns import Ranking
 from craft_stream.model.settings import ModelSettings
+from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
-from craft_stream.risk.weighted import tail_risk
 
 
 def _before_any_analog() -> None:

@@ -8,7 +8,8 @@ from pydantic import Field
 
 from craft_stream.cli.options import with_settings
 from craft_stream.errors import InputError
-from craft_stream.service.gateway.settings import Names, TokenSettings
+from craft_stream.gateway.settings import Names
+from craft_stream.protocol.settings import TokenSettings
 from craft_stream.settings import CommaSeparated
 
 
@@ -35,10 +36,10 @@ def watch(
     """Show a panel's forecasts as a live table."""
     import ssl
 
-    from craft_stream.service.client.asynchronous import AsyncClient
-    from craft_stream.service.client.dialling import GatewayError
-    from craft_stream.service.signals import run_until_stopped
-    from craft_stream.service.watching import watch_panel
+    from craft_stream.cli.display.watching import watch_panel
+    from craft_stream.cli.signals import run_until_stopped
+    from craft_stream.client.asynchronous import AsyncClient
+    from craft_stream.client.connect import GatewayError
 
     try:
         tls = ssl.create_default_context(cafile=settings.tls_ca) if settings.tls_ca else None

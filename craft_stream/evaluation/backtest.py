@@ -5,13 +5,13 @@ from concurrent.futures import Executor
 from typing import Any
 
 from craft_stream.errors import InputError
-from craft_stream.evaluation import rolling
 from craft_stream.evaluation.baselines.catalogue import CRAFT, obstacle
-from craft_stream.evaluation.findings import Findings
-from craft_stream.evaluation.metrics import Row
-from craft_stream.evaluation.origins import Study, prepare_study
 from craft_stream.evaluation.progress import SILENT, Stages, show_stages
 from craft_stream.evaluation.result import BacktestResult
+from craft_stream.evaluation.running import rolling
+from craft_stream.evaluation.running.origins import Study, prepare_study
+from craft_stream.evaluation.scoring.aggregates import Row
+from craft_stream.evaluation.scoring.findings import Findings
 from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
 from craft_stream.evaluation.workers import open_workers
 from craft_stream.files.history import History, read_history

@@ -6,11 +6,12 @@ from typing import Any
 
 from rich.console import Console, Group
 
-from craft_stream.evaluation import terminal, verdict
-from craft_stream.evaluation.csv_files import write_csv_files
-from craft_stream.evaluation.findings import Findings
-from craft_stream.evaluation.metrics import Row
-from craft_stream.evaluation.report.page import report_page
+from craft_stream.evaluation import terminal
+from craft_stream.evaluation.report import verdict
+from craft_stream.evaluation.report.csv_files import write_csv_files
+from craft_stream.evaluation.report.html import report_page
+from craft_stream.evaluation.scoring.aggregates import Row
+from craft_stream.evaluation.scoring.findings import Findings
 
 SCHEMA = 1
 

@@ -5,8 +5,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from craft_stream.evaluation import tables, verdict
-from craft_stream.evaluation.findings import Findings
+from craft_stream.evaluation.report import tables, verdict
+from craft_stream.evaluation.scoring.findings import Findings
 
 _STYLES = {"good": "green", "warn": "yellow", "bad": "red", "": ""}
 

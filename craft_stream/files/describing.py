@@ -1,8 +1,8 @@
 """Putting into words how a table was read."""
 
 from craft_stream.files.findings import Description
-from craft_stream.files.part import Part
-from craft_stream.files.stamps import NAIVE
+from craft_stream.files.rows.decode import Part
+from craft_stream.files.times.time_text import NAIVE
 
 
 def describe(part: Part) -> Description:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files import opening
-from craft_stream.files.chunks import MEASURES, rows_a_chunk
+from craft_stream.files.assemble.chunks import MEASURES, rows_a_chunk
+from craft_stream.files.assemble.data_quality import Survey
+from craft_stream.files.assemble.spool import Records, Scratch
 from craft_stream.files.findings import Findings
+from craft_stream.files.formats import open as opening
+from craft_stream.files.formats.sources import find_sources
 from craft_stream.files.limits import MAX_BARS
 from craft_stream.files.loading import Loader, Panel, Progress
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.sources import find_sources
-from craft_stream.files.spool import Records, Scratch
-from craft_stream.files.survey import Survey
 from craft_stream.market.bars import Bar
 
 _ZONE_HINT = "; check --calendar and --timezone"
@@ -138,7 +138,7 @@ def read_history(source: Any, *, returns: str = "simple", **settings: Any) -> Hi
     frames = source.items() if isinstance(source, Mapping) else [(None, item) for item in items]
     parts = []
     for symbol, frame in frames:
-        from craft_stream.files.columnar import FrameTable
+        from craft_stream.files.formats.parquet import FrameTable
 
         name = "the frame" if symbol is None else f"the frame of {symbol}"
         for part in opening.study(None, FrameTable(frame, name), reading):

@@ -8,16 +8,18 @@ import numpy as np
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
-from craft_stream.files import captures, merging, opening
-from craft_stream.files.closing import move_to_closes
+from craft_stream.files.assemble import merging
+from craft_stream.files.assemble.resampling import resample, within_hours
+from craft_stream.files.assemble.spool import BAR, TICK, Records, Spool
 from craft_stream.files.describing import describe
 from craft_stream.files.findings import Findings
-from craft_stream.files.naming import NOT_WANTED, Symbols
-from craft_stream.files.part import Part
-from craft_stream.files.resampling import resample, within_hours
+from craft_stream.files.formats import captures
+from craft_stream.files.formats import open as opening
+from craft_stream.files.formats.sources import Source
+from craft_stream.files.layout.symbols import NOT_WANTED, Symbols
+from craft_stream.files.rows.decode import Part
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.sources import Source
-from craft_stream.files.spool import BAR, TICK, Records, Spool
+from craft_stream.files.times.bar_close import move_to_closes
 from craft_stream.market.hours import TradingHours
 from craft_stream.market.recording import is_recording
 from craft_stream.market.times import DAY, MINUTE, format_duration, format_time

@@ -67,7 +67,7 @@ class ReadSettings(BarSettings):
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:
         if name is not None:
-            from craft_stream.files.zones import find_zone
+            from craft_stream.files.times.zones import find_zone
 
             if not find_zone(name):
                 raise ValueError(f"unknown zone {name!r}; write it as America/New_York or UTC+2")

@@ -5,7 +5,7 @@ import orjson
 
 from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.errors import InputError
-from craft_stream.market import folding
+from craft_stream.market import bar_kernel as folding
 from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar, BarColumns
 from craft_stream.market.hours import TradingHours, bar_ends
 from craft_stream.market.settings import BarSettings

@@ -10,20 +10,20 @@ import numpy as np
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.model import snapshot
-from craft_stream.model.calibration import Calibration
-from craft_stream.model.comovement import Comovement
-from craft_stream.model.drift import DriftDetector
-from craft_stream.model.estimator import NO_CHANGES, Estimator
+from craft_stream.model.craft.estimator import NO_CHANGES, Estimator
+from craft_stream.model.craft.labelling import Labelling
+from craft_stream.model.dependence.comovement import Comovement
 from craft_stream.model.forecast import Analogs, Forecast
-from craft_stream.model.labelling import Labelling
-from craft_stream.model.scoring import TRACKED_LEVELS
+from craft_stream.model.last_prices import Tape, check_symbols
+from craft_stream.model.monitoring.conformal import Calibration
+from craft_stream.model.monitoring.drift import DriftDetector
+from craft_stream.model.monitoring.scoring import TRACKED_LEVELS
+from craft_stream.model.monitoring.track_record import TrackRecord
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.shaping import Shaper
-from craft_stream.model.tape import Tape, check_symbols
-from craft_stream.model.track_record import TrackRecord
+from craft_stream.model.volatility.standardise import Shaper
+from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
-from craft_stream.risk.weighted import tail_risk
 
 MODEL_VERSION = 1
 """Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""

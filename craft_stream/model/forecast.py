@@ -10,11 +10,11 @@ import numpy as np
 from craft_stream.arrays import Floats, Ints
 from craft_stream.errors import InputError
 from craft_stream.market.times import format_time
-from craft_stream.model.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import Correspondence
 from craft_stream.model.settings import ModelSettings
+from craft_stream.risk.density import Marginal
 from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS, PortfolioRisk, by_level, portfolio_risk
-from craft_stream.risk.smooth import Marginal
 
 SCHEMA = 1
 MAX_SCENARIO_VALUES = 200_000_000

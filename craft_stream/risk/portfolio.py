@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from craft_stream.arrays import Floats
-from craft_stream.risk.weighted import tail_risk, tail_weights, weighted_quantiles
+from craft_stream.risk.measures import tail_risk, tail_weights, weighted_quantiles
 
 RISK_LEVELS = (0.95, 0.975, 0.99)
 

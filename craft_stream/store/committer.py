@@ -10,9 +10,9 @@ from craft_stream.store.connection import RedisAway, redis_errors
 from craft_stream.store.journal import SnapshotId
 from craft_stream.store.keys import PANELS
 from craft_stream.store.lease import Command, Lease, LeaseLost, Outcome, Rival
-from craft_stream.store.ledger import Entry, Ledger
 from craft_stream.store.reader import Reader
-from craft_stream.store.status import Report
+from craft_stream.store.worker_report import Report
+from craft_stream.store.write_buffer import Entry, Ledger
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from craft_stream.store.connection import TIMEOUT_SECONDS, Client, redis_errors
 from craft_stream.store.journal import SnapshotId, decode_bar
 from craft_stream.store.keys import PANELS, panel_keys
 from craft_stream.store.meta import Meta, damaged, decode_meta
-from craft_stream.store.status import PanelStatus, decode_report
+from craft_stream.store.worker_report import PanelStatus, decode_report
 
 StoredForecast = tuple[int, bytes]
 """A forecast's ``seq`` and its JSON message."""

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from rich.console import Console
 
-from craft_stream.service.client.asynchronous import AsyncClient
-from craft_stream.service.watching import Screen
+from craft_stream.cli.display.watching import Screen
+from craft_stream.client.asynchronous import AsyncClient
 from tests.support.desk import in_loop, line_with, open_desk
 
 COMMAND = (sys.executable, "-m", "craft_stream")

@@ -4,8 +4,8 @@ from scipy import stats
 from skfolio import measures
 
 from craft_stream.evaluation.baselines.analogs import bootstrap, direct_analog
-from craft_stream.evaluation.metrics import Record, comparison_rows
-from craft_stream.evaluation.scoresheet import score_forecasts
+from craft_stream.evaluation.scoring.aggregates import Record, comparison_rows
+from craft_stream.evaluation.scoring.scoresheet import score_forecasts
 from tests.support.panels import garch_closes, plan_of
 
 CLOSES = garch_closes(400, 3)

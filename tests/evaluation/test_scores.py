@@ -3,8 +3,8 @@ import pytest
 import scoringrules
 from scipy.spatial.distance import cdist
 
-from craft_stream.evaluation import scores
-from craft_stream.risk.weighted import weighted_quantiles
+from craft_stream.evaluation.scoring import scores
+from craft_stream.risk.measures import weighted_quantiles
 
 LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.95, 0.99])
 

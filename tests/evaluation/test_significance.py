@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from arch.covariance.kernel import Bartlett
 from scipy import stats
 
-from craft_stream.evaluation import significance
+from craft_stream.evaluation.scoring import significance
 
 
 def overlapping_sums(generator, n_origins, horizon):

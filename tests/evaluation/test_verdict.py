@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from craft_stream.evaluation.findings import Findings
-from craft_stream.evaluation.origins import Study
-from craft_stream.evaluation.scoresheet import score_forecasts
-from craft_stream.evaluation.verdict import verdict
+from craft_stream.evaluation.report.verdict import verdict
+from craft_stream.evaluation.running.origins import Study
+from craft_stream.evaluation.scoring.findings import Findings
+from craft_stream.evaluation.scoring.scoresheet import score_forecasts
 from tests.support.panels import plan_of
 
 LEVELS = np.cumsum(np.random.default_rng(5).normal(size=(460, 1)), axis=0)

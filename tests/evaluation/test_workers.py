@@ -7,7 +7,7 @@ from distributed import LocalCluster
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.evaluation import workers
 from craft_stream.evaluation.backtest import run_study
-from craft_stream.evaluation.origins import prepare_study
+from craft_stream.evaluation.running.origins import prepare_study
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings

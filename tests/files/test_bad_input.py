@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from craft_stream.cli.display import inspection as report
 from craft_stream.errors import InputError
-from craft_stream.files import report
 from craft_stream.files.history import read_history
 from tests.support.histories import panel, refusal, write
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from craft_stream.files.history import read_history
-from craft_stream.files.stamps import NAIVE, read_stamps
+from craft_stream.files.times.time_text import NAIVE, read_stamps
 from tests.support.histories import panel, refusal, write
 
 

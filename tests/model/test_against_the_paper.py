@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from craft_stream.model.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import Correspondence
 from tests.support import batch_craft
 from tests.support.markets import SMALL, bars_of, engine_for, switching_prices
 

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 import ruptures
 
-from craft_stream.model.change_points import LONGEST_SEGMENT, binary_segmentation, pelt, penalty
+from craft_stream.model.craft.change_points import (
+    LONGEST_SEGMENT,
+    binary_segmentation,
+    pelt,
+    penalty,
+)
 from tests.support.batch_craft import NormalCost
 
 pytestmark = pytest.mark.filterwarnings("ignore:New behaviour in v1.1.5")

@@ -1,6 +1,6 @@
 import numpy as np
 
-from craft_stream.model import drift
+from craft_stream.model.monitoring import drift
 
 
 def test_the_compiled_core_detects_what_rivers_public_class_does():

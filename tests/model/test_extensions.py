@@ -3,12 +3,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from craft_stream.model import ranks
-from craft_stream.model.correspondence import Correspondence
+from craft_stream.model.craft import rank_rules as ranks
+from craft_stream.model.craft.correspondence import Correspondence
+from craft_stream.model.craft.svd import Basis
+from craft_stream.model.craft.validation import validate
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.svd import Basis
-from craft_stream.model.validation import validate
 from tests.support.markets import SMALL, bars_of, engine_for, forecasts_of, switching_prices, wire
 
 VOLUMES = np.random.default_rng(0).exponential(size=(260, 3))

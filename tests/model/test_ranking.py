@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from craft_stream.model.ranking import Ranking
+from craft_stream.model.quantiles.sorted_columns import Ranking
+from craft_stream.risk.measures import weighted_quantiles
 from craft_stream.risk.paths import WeightedPaths
-from craft_stream.risk.weighted import weighted_quantiles
 
 LEVELS = np.array([1e-6, 0.01, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.99])
 

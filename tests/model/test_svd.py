@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
-from craft_stream.model.svd import OnlineSVD
+from craft_stream.model.craft.svd import OnlineSVD
 from tests.support import batch_craft
 from tests.support.markets import switching_prices
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skfolio import measures
 
-from craft_stream.risk.weighted import tail_risk, tail_weights, weighted_quantiles
+from craft_stream.risk.measures import tail_risk, tail_weights, weighted_quantiles
 
 LEVELS = (0.99, 0.5, 0.95, 0.975)
 

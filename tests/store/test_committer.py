@@ -8,11 +8,12 @@ from itertools import count
 import pytest
 
 from craft_stream.errors import InputError
-from craft_stream.service.worker import Worker
-from craft_stream.store import connection, ledger
+from craft_stream.store import connection
+from craft_stream.store import write_buffer as ledger
 from craft_stream.store.committer import MAX_PENDING_BARS
 from craft_stream.store.reader import Reader
-from craft_stream.store.status import decode_report
+from craft_stream.store.worker_report import decode_report
+from craft_stream.worker.worker import Worker
 from tests.support.lossy_proxy import LossyProxy
 from tests.support.redis_servers import KINDS, RedisServer
 from tests.support.workers import (

@@ -15,17 +15,17 @@ import numpy as np
 from pydantic import BaseModel, TypeAdapter
 from websockets.asyncio.client import connect as dial
 
+from craft_stream.gateway.server import Gateway
+from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import MINUTE
 from craft_stream.model.settings import ModelSettings
-from craft_stream.service.gateway.server import Gateway
-from craft_stream.service.gateway.settings import GatewaySettings
-from craft_stream.service.panel import PanelSpec
-from craft_stream.service.portfolios import PortfolioSettings
-from craft_stream.service.protocol.messages import Message
-from craft_stream.service.worker import Worker
+from craft_stream.protocol.messages import Message
+from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.store.connection import connect_url
 from craft_stream.store.reader import Reader
+from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.worker import Worker
 
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE = 90

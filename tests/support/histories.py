@@ -4,9 +4,9 @@ import io
 
 import pytest
 
+from craft_stream.cli.display.inspection import write_panel
 from craft_stream.errors import InputError
 from craft_stream.files.history import read_history
-from craft_stream.files.report import write_panel
 
 
 def write(folder, text, name="X.csv"):

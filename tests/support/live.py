@@ -9,10 +9,10 @@ import numpy as np
 import orjson
 
 from craft_stream.market.times import MINUTE
-from craft_stream.service.live.panels import run_panels
-from craft_stream.service.live.plan import PanelOptions, plan_panels
-from craft_stream.service.worker import Worker
+from craft_stream.sources.live.config import PanelOptions, plan_panels
+from craft_stream.sources.live.run import run_panels
 from craft_stream.store.connection import connect_url
+from craft_stream.worker.worker import Worker
 
 SMALL_MODEL = {"history": 46, "window": 2, "warmup": 30, "min_segment": 3}
 LIBRARY_BARS = 50

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from craft_stream.evaluation.panel import Panel
-from craft_stream.evaluation.plan import Plan
+from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.running.price_arrays import Panel
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 

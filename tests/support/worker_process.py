@@ -4,7 +4,7 @@ import asyncio
 import logging
 import sys
 
-from craft_stream.service.signals import run_until_stopped
+from craft_stream.cli.signals import run_until_stopped
 from tests.support.workers import SPEC, feed, worker_at
 
 

@@ -13,13 +13,13 @@ from craft_stream.market.bars import Bar
 from craft_stream.market.times import MINUTE
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.service.messages import without_freshness
-from craft_stream.service.panel import PanelSpec
-from craft_stream.service.worker import Worker
+from craft_stream.protocol.encoding import without_freshness
 from craft_stream.settings import flag_name
 from craft_stream.store import journal
 from craft_stream.store.connection import connect_url
 from craft_stream.store.keys import panel_keys
+from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.worker import Worker
 
 SMALL = {"window": 3, "history": 120, "warmup": 30, "refit_every": 30}
 SMALL_FLAGS = [f"{flag_name(key)}={value}" for key, value in SMALL.items()]

@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import equal_weights
-from craft_stream.evaluation.plan import Forecasts, Plan
+from craft_stream.evaluation.running.plan import Forecasts, Plan
 
 N_NEIGHBOURS = 35
 N_COMPONENTS = 3

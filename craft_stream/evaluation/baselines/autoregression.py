@@ -4,7 +4,7 @@ import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import N_PATHS, resample_rows, weighted_paths
-from craft_stream.evaluation.plan import Forecasts, Plan
+from craft_stream.evaluation.running.plan import Forecasts, Plan
 
 
 def _regressors(steps: Floats) -> Floats:

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 from craft_stream.arrays import Ints
 from craft_stream.evaluation.baselines import analogs, autoregression, filtered
-from craft_stream.evaluation.plan import Forecasts, Plan
+from craft_stream.evaluation.running.plan import Forecasts, Plan
 
 CRAFT = "craft"
 

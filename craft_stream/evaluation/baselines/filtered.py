@@ -8,7 +8,7 @@ from numba import njit
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import resample_rows, weighted_paths
-from craft_stream.evaluation.plan import Forecasts, Plan
+from craft_stream.evaluation.running.plan import Forecasts, Plan
 
 EWMA_DECAY = 0.94
 VARIANCE_CAP = 25.0

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.panel import Panel
+from craft_stream.evaluation.running.price_arrays import Panel
 
 N_PATHS = 4000
 

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from craft_stream.arrays import Floats
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.findings import Findings
-from craft_stream.evaluation.origins import spread
+from craft_stream.evaluation.running.origins import spread
+from craft_stream.evaluation.scoring.findings import Findings
 
 MOST_POINTS = 1500
 """Origins drawn in a line. Breaches, histograms and running sums still count every origin."""

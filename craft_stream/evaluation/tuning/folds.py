@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.metrics import Record
-from craft_stream.evaluation.plan import Plan
-from craft_stream.evaluation.rolling import open_engine, score_engine
+from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.running.rolling import open_engine, score_engine
+from craft_stream.evaluation.scoring.aggregates import Record
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 

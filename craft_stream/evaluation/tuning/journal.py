@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from craft_stream.errors import InputError
 from craft_stream.evaluation.outputs import writing
-from craft_stream.evaluation.plan import Plan
+from craft_stream.evaluation.running.plan import Plan
 from craft_stream.evaluation.settings import TuneSettings
 from craft_stream.model.engine import MODEL_VERSION
 

@@ -10,7 +10,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.evaluation.plan import Plan
+from craft_stream.evaluation.running.plan import Plan
 from craft_stream.evaluation.settings import TuneSettings
 from craft_stream.evaluation.tuning.folds import roll_candidates
 from craft_stream.evaluation.tuning.journal import Attempt, Journal

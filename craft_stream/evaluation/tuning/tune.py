@@ -13,14 +13,19 @@ from rich.console import Group
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.evaluation.metrics import across_horizons
-from craft_stream.evaluation.origins import Study, first_forecast, prepare_study, scored_horizons
 from craft_stream.evaluation.outputs import writing
-from craft_stream.evaluation.plan import Plan
 from craft_stream.evaluation.progress import Stages
+from craft_stream.evaluation.report.tables import Cell
+from craft_stream.evaluation.running.origins import (
+    Study,
+    first_forecast,
+    prepare_study,
+    scored_horizons,
+)
+from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.scoring.aggregates import across_horizons
+from craft_stream.evaluation.scoring.significance import SIGNIFICANCE, Comparison, diebold_mariano
 from craft_stream.evaluation.settings import OriginSettings, TuneSettings
-from craft_stream.evaluation.significance import SIGNIFICANCE, Comparison, diebold_mariano
-from craft_stream.evaluation.tables import Cell
 from craft_stream.evaluation.terminal import grid, plain
 from craft_stream.evaluation.tuning.folds import roll_candidates
 from craft_stream.evaluation.tuning.journal import Attempt, Journal, fingerprint

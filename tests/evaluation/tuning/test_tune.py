@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from craft_stream.errors import InputError
-from craft_stream.evaluation.significance import diebold_mariano
+from craft_stream.evaluation.scoring.significance import diebold_mariano
 from craft_stream.evaluation.tuning import search
 from craft_stream.evaluation.tuning.tune import judge
 from craft_stream.model.settings import ModelSettings

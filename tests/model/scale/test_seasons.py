@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from craft_stream.market.times import DAY, HOUR
-from craft_stream.model.scale.seasons import Seasons
-from craft_stream.model.scale.timetable import Timetable
+from craft_stream.model.volatility.closures import Timetable
+from craft_stream.model.volatility.seasonality import Seasons
 from tests.support.markets import START
 
 

@@ -1,0 +1,92 @@
+"""Following a panel in the terminal."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.styled import Styled
+from rich.text import Text
+
+from craft_stream.cli.display.forecast_table import forecast_table, plain
+from craft_stream.client.asynchronous import AsyncClient, Disconnected, Event
+from craft_stream.protocol.messages import ForecastMessage, Status
+from craft_stream.protocol.portfolios import check_known
+
+_REDRAW_SECONDS = 0.25
+
+
+class Screen:
+    """The newest forecast, under a line that says whether to believe it."""
+
+    def __init__(self, horizons: Sequence[int]) -> None:
+        self.forecast: ForecastMessage | None = None
+        self.status: Status | None = None
+        self._horizons = horizons
+        self._table: RenderableType | None = None
+        self._lost = ""
+        self._fresh = False
+
+    def take(self, event: Event) -> None:
+        if isinstance(event, ForecastMessage):
+            check_known("horizon", self._horizons, event.horizons)
+            message = event.model_dump(by_alias=True, exclude_unset=True)
+            self.forecast, self._table = event, forecast_table(message, self._horizons)
+            self._fresh, self._lost = event.fresh, ""
+        elif isinstance(event, Status):
+            self.status, self._fresh, self._lost = event, event.fresh, ""
+        elif isinstance(event, Disconnected):
+            self._fresh, self._lost = False, event.reason
+
+    @property
+    def is_fresh(self) -> bool:
+        return self._fresh and self.forecast is not None and self.forecast.fresh
+
+    def banner(self) -> Text:
+        label, detail, style = self._verdict()
+        if self.forecast and not self.is_fresh:
+            detail = "; ".join(filter(None, (detail, "this forecast is not current")))
+        return plain(f" {label} ", f"bold reverse {style}") + plain(f" {detail}".rstrip())
+
+    def _verdict(self) -> tuple[str, str, str]:
+        status = self.status
+        if self._lost:
+            return "DISCONNECTED", self._lost, "red"
+        if self.is_fresh:
+            return "LIVE", status.detail if status and status.state == "live" else "", "green"
+        if status and status.state != "live":
+            waiting = status.bars_until_forecast
+            details = (f"{waiting} bars to go" if waiting else "", status.detail)
+            style = "red" if status.state in ("stale", "feed_down") else "yellow"
+            return status.state.replace("_", " ").upper(), "; ".join(filter(None, details)), style
+        if self.forecast is None:
+            return "WAITING", "", "yellow"
+        source = self.forecast.freshness.source
+        return ("STALE", "", "red") if source == "live" else (source.upper(), "", "yellow")
+
+    def __rich__(self) -> RenderableType:
+        if self._table is None:
+            return self.banner()
+        is_old = not self.is_fresh and self.forecast and self.forecast.freshness.source != "replay"
+        return Group(self.banner(), Styled(self._table, "dim") if is_old else self._table)
+
+
+async def watch_panel(client: AsyncClient, horizons: Sequence[int], once: bool) -> None:
+    """On a terminal the table is redrawn in place; elsewhere each new one is printed."""
+    console, screen = Console(), Screen(horizons)
+    in_place = console.is_terminal and not once
+    printed: tuple[object, object] = (None, None)
+    async with client:
+        # Redrawing on a timer also takes LIVE away when a forecast expires in silence.
+        with Live(screen, console=console, refresh_per_second=4) if in_place else nullcontext():
+            async for event in client:
+                screen.take(event)
+                now = screen.forecast, screen.banner().plain
+                if not in_place and screen.status and now != printed:
+                    console.print(screen if now[0] is not printed[0] else screen.banner())
+                    printed = now
+                    if once and screen.forecast:
+                        return
+                if isinstance(event, ForecastMessage) and screen.status:
+                    await asyncio.sleep(_REDRAW_SECONDS)

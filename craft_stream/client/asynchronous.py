@@ -1,0 +1,189 @@
+"""The asyncio client."""
+
+import ssl
+from collections.abc import AsyncIterator, Mapping, Sequence
+from typing import Any, Literal, Self, TypedDict, Unpack
+
+from pydantic import BaseModel, ValidationError
+
+from craft_stream.client.connect import DEFAULT_URL, Address, GatewayError
+from craft_stream.client.stream import Stream
+from craft_stream.protocol.messages import (
+    Analogs,
+    Correlation,
+    Correspondence,
+    Error,
+    ForecastMessage,
+    Gap,
+    PortfolioAnswer,
+    Probability,
+    Scenarios,
+    Status,
+)
+from craft_stream.protocol.requests import Section, SetPortfolio, Subscription, explain
+from craft_stream.protocol.settings import TokenSettings
+
+
+class Disconnected(BaseModel):
+    """Made by the client when it loses the gateway. It goes on trying to resume."""
+
+    type: Literal["disconnected"]
+    reason: str
+
+
+Event = ForecastMessage | Status | Gap | Error | Disconnected
+
+_EVENTS: dict[str, type[Event]] = {
+    "forecast": ForecastMessage,
+    "status": Status,
+    "heartbeat": Status,
+    "gap": Gap,
+    "error": Error,
+    "disconnected": Disconnected,
+}
+
+
+class Positions(TypedDict, total=False):
+    weights: Mapping[str, float]
+    quantities: Mapping[str, float]
+    levels: Sequence[float]
+    horizons: Sequence[int]
+
+
+class Options(TypedDict, total=False):
+    panel: str | None
+    after: int | None
+    epoch: str | None
+    symbols: Sequence[str]
+    horizons: Sequence[int]
+    sections: Sequence[Section]
+    on_slow: Literal["close", "latest"]
+    ack: bool
+    """Acknowledge each forecast when the next event is asked for."""
+    portfolios: Mapping[str, Positions]
+    token: str | None
+    tls: ssl.SSLContext | None
+    give_up_after: float | None
+    """Seconds of failing to reconnect after which to raise. Default: never."""
+
+
+class AsyncClient:
+    """``async with AsyncClient(url, panel=...) as client``, then iterate it, or ``forecasts()``.
+
+    Iteration stops when the panel ends. Questions are about the last forecast that was yielded,
+    unless they name a ``seq``.
+    """
+
+    def __init__(self, url: str = DEFAULT_URL, **options: Unpack[Options]) -> None:
+        address = Address(url)
+        given = address.query | {key: value for key, value in options.items() if value is not None}
+        portfolios: Any = given.pop("portfolios", {})
+        own: list[Any] = [given.pop(key, None) for key in ("token", "tls", "give_up_after")]
+        TokenSettings.parse({"token": own[0]})
+        try:
+            subscription = Subscription.model_validate(given)
+        except ValidationError as error:
+            raise explain(error) from None
+        self._stream = Stream(address, subscription, *own)
+        self._stream.portfolios = {name: _setting(name, held) for name, held in portfolios.items()}
+        self._acks = subscription.ack
+        self._seq: int | None = None
+        self._owes_ack = False
+
+    async def __aenter__(self) -> Self:
+        await self._stream.open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stream.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        if self._owes_ack:
+            self._owes_ack = False
+            await self._stream.tell({"type": "ack", "seq": self._seq})
+        while message := await self._stream.next_event():
+            if message["type"] not in _EVENTS:
+                continue  # from a later release
+            event = _EVENTS[message["type"]].model_validate(message)
+            if isinstance(event, Error) and event.id in self._stream.portfolios:
+                raise GatewayError(event.code, event.message)
+            if isinstance(event, ForecastMessage):
+                self._seq, self._owes_ack = event.seq, self._acks
+            return event
+        raise StopAsyncIteration
+
+    async def forecasts(self) -> AsyncIterator[ForecastMessage]:
+        """Only the forecasts. Raises ``GatewayError`` rather than pass over a loss in silence."""
+        async for event in self:
+            if isinstance(event, ForecastMessage):
+                yield event
+            elif isinstance(event, Gap) and event.reason != "skipped":
+                detail = f"after forecast {event.after} comes {event.next}"
+                raise GatewayError(event.reason, f"the stream was {event.reason}: {detail}")
+            elif isinstance(event, Error) and event.seq is not None:
+                raise GatewayError(event.code, event.message)
+
+    async def set_portfolio(self, name: str, **positions: Unpack[Positions]) -> PortfolioAnswer:
+        """Add or replace a portfolio that only this client sees, and measure it at once."""
+        request = _setting(name, positions)
+        answer = await self._stream.ask(request)
+        self._stream.portfolios[name] = request
+        return PortfolioAnswer.model_validate(answer)
+
+    async def remove_portfolio(self, name: str) -> None:
+        await self._stream.ask({"type": "remove_portfolio", "name": name})
+        self._stream.portfolios.pop(name, None)
+
+    async def scenarios(
+        self,
+        count: int | None = None,
+        *,
+        seq: int | None = None,
+        seed: int | None = None,
+        values: Literal["returns", "prices"] = "returns",
+        symbols: Sequence[str] = (),
+        horizons: Sequence[int] = (),
+    ) -> Scenarios:
+        """``count`` seeded whole paths, or without it the full weighted set."""
+        asked = {"count": count, "seed": seed, "symbols": symbols, "horizons": list(horizons)}
+        return Scenarios.model_validate(await self._ask("scenarios", seq, values=values, **asked))
+
+    async def analogs(self, count: int = 10, *, seq: int | None = None) -> Analogs:
+        return Analogs.model_validate(await self._ask("analogs", seq, count=count))
+
+    async def correlation(
+        self, horizon: int, *, seq: int | None = None, symbols: Sequence[str] = ()
+    ) -> Correlation:
+        answer = await self._ask("correlation", seq, horizon=horizon, symbols=symbols)
+        return Correlation.model_validate(answer)
+
+    async def probability(
+        self,
+        symbol: str,
+        horizon: int,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        seq: int | None = None,
+    ) -> Probability:
+        asked = {"symbol": symbol, "horizon": horizon, "above": above, "below": below}
+        return Probability.model_validate(await self._ask("probability", seq, **asked))
+
+    async def correspondence(self, *, seq: int | None = None) -> Correspondence:
+        return Correspondence.model_validate(await self._ask("correspondence", seq))
+
+    async def _ask(self, kind: str, seq: int | None, **fields: Any) -> dict[str, Any]:
+        return await self._stream.ask(
+            {"type": kind, "seq": self._seq if seq is None else seq} | fields
+        )
+
+
+def _setting(name: str, positions: Positions) -> dict[str, Any]:
+    try:
+        request = SetPortfolio.model_validate({"type": "set_portfolio", "name": name, **positions})
+    except ValidationError as error:
+        raise explain(error) from None
+    return request.model_dump(exclude_none=True)

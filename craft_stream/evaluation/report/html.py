@@ -1,0 +1,56 @@
+"""Fills the report's template. All text is escaped here, and none is handed to plotly."""
+
+from collections.abc import Iterable
+from html import escape
+from importlib.resources import files
+from string import Template
+
+import orjson
+
+from craft_stream.evaluation.report import tables, verdict
+from craft_stream.evaluation.report.series import chart_series
+from craft_stream.evaluation.scoring.findings import Findings
+
+
+def _asset(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _elements(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _cell(cell: tables.Cell) -> str:
+    limits = f" <small>{escape(cell.limits)}</small>" if cell.limits else ""
+    return f'<td><span class="{cell.tone}">{escape(cell.text)}</span>{limits}</td>'
+
+
+def _table(table: tables.Table) -> str:
+    rows = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in table.rows)
+    return (
+        f"<section><h2>{escape(table.title)}</h2><p>{escape(table.caption)}</p>"
+        f'<div class="scroll"><table><thead><tr>{_elements("th", table.headers)}</tr></thead>'
+        f"<tbody>{rows}</tbody></table></div></section>"
+    )
+
+
+def report_page(findings: Findings) -> str:
+    from plotly.offline import get_plotlyjs
+
+    details = (
+        f'<div data-horizon="{h}">{"".join(map(_table, tables.details(findings, h)))}</div>'
+        for h in findings.plan.horizons
+    )
+    series = orjson.dumps(chart_series(findings), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    settings = findings.plan.model.model_dump(mode="json")
+    return Template(_asset("page.html")).substitute(
+        scope=_elements("p", verdict.scope(findings)),
+        verdict=_elements("li", verdict.verdict(findings)),
+        overview=_table(tables.ranking(findings)) + _table(tables.calibration(findings)),
+        details="".join(details),
+        settings=escape(", ".join(f"{key} = {value}" for key, value in settings.items())),
+        style=_asset("page.css"),
+        series=series.replace("<", "\\u003c"),
+        plotly=get_plotlyjs(),
+        script=_asset("charts.js"),
+    )

@@ -1,0 +1,177 @@
+"""The findings as tables of text, for the terminal and the report alike."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
+from craft_stream.evaluation.report.verdict import standing
+from craft_stream.evaluation.scoring.aggregates import Row
+from craft_stream.evaluation.scoring.findings import Findings, select
+from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
+from craft_stream.risk.portfolio import RISK_LEVELS
+
+ABSENT = "–"
+_ZONES = {"green": "good", "yellow": "warn", "red": "bad"}
+_STANDINGS = {"better": "good", "level": "", "worse": "bad"}
+
+
+class Cell(NamedTuple):
+    text: str
+    tone: str = ""
+    """good, warn, bad or nothing."""
+    limits: str = ""
+
+
+class Table(NamedTuple):
+    title: str
+    caption: str
+    headers: list[str]
+    rows: list[list[Cell]]
+
+
+Column = Callable[[Row], Cell]
+
+
+def _figure(key: str, style: str = "#.4g", limits: bool = False) -> Column:
+    def cell(row: Row) -> Cell:
+        if row[key] is None:
+            return Cell(ABSENT)
+        ends = [row[f"{key}_low"], row[f"{key}_high"]] if limits else [None]
+        span = "" if None in ends else "–".join(format(end, style).rstrip("%") for end in ends)
+        return Cell(format(row[key], style), limits=span)
+
+    return cell
+
+
+def _p_value(key: str) -> Column:
+    def cell(row: Row) -> Cell:
+        if (p := row[key]) is None:
+            return Cell(ABSENT)
+        return Cell("<0.01" if p < 0.01 else f"{p:.2f}", "bad" if p < SIGNIFICANCE else "")
+
+    return cell
+
+
+def _ratio(row: Row) -> Cell:
+    kind = standing(row)
+    cell = _figure("ratio", ".3f", limits=True)(row)
+    return Cell(cell.text + (" " if kind == "level" else "*"), _STANDINGS[kind], cell.limits)
+
+
+def _model(row: Row) -> Cell:
+    return Cell(TITLES[row["model"]])
+
+
+def _zone(row: Row) -> Cell:
+    return Cell(row["traffic_light"], _ZONES[row["traffic_light"]])
+
+
+def _table(title: str, caption: str, columns: Mapping[str, Column], rows: Sequence[Row]) -> Table:
+    cells = [[column(row) for column in columns.values()] for row in rows]
+    return Table(title, caption, list(columns), cells)
+
+
+_COVERAGE = {"90% coverage": _figure("coverage_90", ".1%", limits=True)}
+_BREACH_TESTS = {
+    "Kupiec p": _p_value("kupiec_p"),
+    "Cluster p": _p_value("christoffersen_p"),
+    "ES p": _p_value("es_p"),
+    "Basel": _zone,
+}
+_MARGINAL = {
+    "Tail pinball": _figure("tail_pinball"),
+    "Pinball": _figure("pinball"),
+    "CRPS": _figure("crps"),
+    "Median error": _figure("median_absolute_error"),
+    "RMSE": _figure("rmse"),
+    "Direction": _figure("direction", ".1%"),
+    **_COVERAGE,
+    "90% width": _figure("width_90"),
+}
+
+
+def ranking(findings: Findings) -> Table:
+    losses = {"Tail pinball": "tail_pinball", "CRPS": "crps", "Energy": "energy"}
+    rows = []
+    for name in findings.records:
+        tests = select(findings.comparisons, baseline=name, horizon=None)
+        ratios = {row["loss"]: _ratio(row) for row in tests}
+        covered = np.mean([row["coverage_90"] for row in select(findings.summary, model=name)])
+        breached = np.mean(
+            [r["breach_rate"] for r in select(findings.risk, model=name, level=0.99)]
+        )
+        rows.append(
+            [
+                Cell(TITLES[name]),
+                *(ratios.get(loss, Cell("")) for loss in losses.values()),
+                Cell(f"{covered:.1%}"),
+                Cell(f"{breached:.1%}"),
+            ]
+        )
+    return Table(
+        "CRAFT against the baselines, all horizons together",
+        "Ratios are CRAFT's loss ÷ the baseline's, so under 1 favours CRAFT. * is significant at "
+        "5%. Coverage and breaches are each model's own.",
+        ["Model", *losses, "90% coverage", "99% breaches"],
+        rows,
+    )
+
+
+def calibration(findings: Findings) -> Table:
+    summaries = select(findings.summary, model=CRAFT)
+    risks = select(findings.risk, model=CRAFT, level=0.99)
+    return _table(
+        "CRAFT's calibration",
+        "Ranges are 95% intervals. The tests are of the equal-weight portfolio's 99% VaR and ES; "
+        "a p under 0.05 is a failure.",
+        {
+            "Horizon": _figure("horizon", "d"),
+            **_COVERAGE,
+            "99% breaches": _figure("breach_rate", ".1%", limits=True),
+            **_BREACH_TESTS,
+        },
+        [summary | risk for summary, risk in zip(summaries, risks, strict=True)],
+    )
+
+
+def details(findings: Findings, horizon: int) -> list[Table]:
+    summary = select(findings.summary, horizon=horizon)
+    joint = {
+        "Energy": _figure("energy"),
+        "Variogram": _figure("variogram"),
+        "Correlation error": _figure("correlation_error", ".3f"),
+        "Tail co-exceedance Brier": _figure("tail_brier"),
+    }
+    portfolio = {
+        "Mean VaR": _figure("mean_var"),
+        "Mean ES": _figure("mean_es"),
+        "Breaches": _figure("breach_rate", ".1%", limits=True),
+        "Loss ÷ ES": _figure("loss_over_es", ".2f"),
+    }
+    return [
+        _table(
+            "Single symbols, pooled",
+            "Lower is better, but for direction and coverage.",
+            {"Model": _model, **_MARGINAL},
+            summary,
+        ),
+        _table(
+            "CRAFT by symbol",
+            "PIT p tests that outcomes fall evenly within the forecast distribution.",
+            {"Symbol": lambda row: Cell(row["symbol"]), **_MARGINAL, "PIT p": _p_value("pit_p")},
+            select(findings.by_symbol, model=CRAFT, horizon=horizon),
+        ),
+        _table("The joint distribution", "Lower is better.", {"Model": _model, **joint}, summary),
+        *(
+            _table(
+                f"Equal-weight portfolio, VaR and ES at {100 * level:g}%",
+                "Loss ÷ ES is taken over the breaches. Kupiec, the cluster test (Christoffersen) "
+                "and Basel use only origins that do not overlap.",
+                {"Model": _model, **portfolio, **_BREACH_TESTS},
+                select(findings.risk, horizon=horizon, level=level),
+            )
+            for level in reversed(RISK_LEVELS)
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Rolling each model over the origins of a history."""

@@ -1,0 +1,140 @@
+"""From a history and the settings to the origins that can fairly be scored."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from craft_stream.arrays import Ints
+from craft_stream.errors import InputError
+from craft_stream.evaluation.progress import SILENT, Stages
+from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.running.price_arrays import Panel
+from craft_stream.evaluation.settings import OriginSettings
+from craft_stream.files.history import History
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import format_time
+from craft_stream.model.engine import Engine
+from craft_stream.model.settings import ModelSettings
+
+FEWEST_ORIGINS = 5
+LONGEST_HOLIDAY = 10
+"""A symbol with no price in more of the last bars than this has ended."""
+MOST_SCORED_CELLS = 5_000_000
+"""Origins × horizons × symbols. A model's scoresheet takes about 110 bytes for each."""
+_NOTHING_MOVES = "no price changes over the scored bars, so there is nothing to score"
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    plan: Plan
+    bars: list[Bar]
+    n_eligible: int
+    """How many origins the plan's were drawn from."""
+    notes: list[str]
+
+
+def scored_horizons(model: ModelSettings) -> tuple[int, ...]:
+    return model.horizons or tuple(sorted({1, min(5, model.window), model.window}))
+
+
+def spread(rows: Ints, count: int) -> Ints:
+    """One of ``rows`` at random from each of ``count`` equal stretches.
+
+    A fixed stride could fall on the same time of day throughout.
+    """
+    if not count or len(rows) <= count:
+        return rows
+    edges = np.arange(count + 1) * len(rows) // count
+    return rows[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
+
+
+def prepare_study(
+    history: History, model: ModelSettings, settings: OriginSettings, stages: Stages = SILENT
+) -> Study:
+    newest: deque[Bar] = deque(maxlen=settings.last_bars or None)
+    n_read, shown, advance = 0, 0.0, stages.start("Reading", 1.0, logged=False)
+    for n_read, bar in enumerate(history.bars(), 1):
+        newest.append(bar)
+        if n_read % 256 == 0:
+            advance(history.progress - shown)
+            shown = history.progress
+    advance(1.0)
+    bars, notes = list(newest), list(history.warnings)
+    if n_read > len(bars):
+        notes.append(f"Used the last {len(bars):,} of {n_read:,} bars; --last-bars 0 uses all.")
+    panel = Panel.from_bars(bars, history.symbols, model.returns, history.timed)
+    horizons = scored_horizons(model)
+    if model.returns == "simple" and (panel.closes <= 0).any():
+        symbol = panel.symbols[(panel.closes <= 0).any(axis=0).argmax()]
+        raise InputError(f"{symbol} is not always positive, so it needs --returns difference")
+    if len(panel.steps) and not panel.steps.any():
+        raise InputError(_NOTHING_MOVES)
+    eligible = _eligible(bars, panel, model, settings.skip_bars, notes)
+    plan = Plan(panel, model, spread(eligible, settings.origins), horizons)
+    if (cells := len(plan.origins) * len(horizons) * len(panel.symbols)) > MOST_SCORED_CELLS:
+        raise InputError(
+            f"origins × horizons × symbols is {cells:,}, over the limit of {MOST_SCORED_CELLS:,}; "
+            "lower --origins or name fewer --horizons"
+        )
+    if not len(plan.moving):
+        raise InputError(_NOTHING_MOVES)
+    notes += [
+        f"{symbol} did not move, so the pooled figures of single symbols leave it out."
+        for column, symbol in enumerate(panel.symbols)
+        if column not in plan.moving
+    ]
+    return Study(plan, bars, len(eligible), notes)
+
+
+def _shared_span(panel: Panel) -> tuple[int, list[str]]:
+    """How many bars pass before a symbol ends, and notes on those that start late or end early."""
+    end, notes = len(panel.times), []
+    if not (priced := panel.observed.any(axis=0)).all():
+        unpriced = panel.symbols[priced.argmin()]
+        raise InputError(f"{unpriced} has no price in the bars used; leave it out with --symbols")
+    starts, silences = panel.observed.argmax(axis=0), panel.observed[::-1].argmax(axis=0)
+    if start := int(starts.max()):
+        notes.append(
+            f"{panel.symbols[starts.argmax()]} starts at "
+            f"{format_time(int(panel.times[start]), panel.timed)}, so the warm-up counts from "
+            "there; --symbols can leave it out."
+        )
+    if silences.max() > LONGEST_HOLIDAY:
+        end -= int(silences.max())
+        notes.append(
+            f"{panel.symbols[silences.argmax()]} ends at "
+            f"{format_time(int(panel.times[end - 1]), panel.timed)}, so scoring stops there; "
+            "--symbols can leave it out."
+        )
+    return end, notes
+
+
+def first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
+    """The row at which the engine has warmed up, or would have if the bars went on."""
+    engine = Engine(panel.symbols, model, timed=panel.timed)
+    for row, bar in enumerate(bars):
+        if engine.step(bar):
+            return row
+    return len(bars) - 1 + engine.bars_until_forecast
+
+
+def _eligible(
+    bars: list[Bar], panel: Panel, model: ModelSettings, skip: int, notes: list[str]
+) -> Ints:
+    end, span_notes = _shared_span(panel)
+    notes += span_notes
+    warm, reach = first_forecast(bars, panel, model), scored_horizons(model)[-1]
+    first = max(skip, warm)
+    rows = panel.unbroken(model.window, reach)
+    rows = rows[(first <= rows) & (rows < end - reach)]
+    if lost := max(end - reach - first, 0) - len(rows):
+        notes.append(f"Left out {lost:,} origins next to gaps in the input.")
+    if len(rows) < FEWEST_ORIGINS:
+        problem = (
+            f"too little history: {end:,} bars, and these settings need "
+            f"{first + reach + lost + FEWEST_ORIGINS:,}. "
+            f"Give more, or lower {'--skip-bars' if skip > warm else '--warmup'}."
+        )
+        raise InputError(" ".join([problem, *span_notes]))
+    return rows

@@ -1,0 +1,195 @@
+"""Averages, intervals and tests of scoresheets, as rows of plain values."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import kolmogorov
+
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.scoring import significance
+from craft_stream.evaluation.scoring.scores import correlation, pinball
+from craft_stream.evaluation.scoring.scoresheet import LEVELS, Scoresheet
+from craft_stream.evaluation.scoring.significance import Comparison, Interval
+from craft_stream.risk.portfolio import RISK_LEVELS
+
+Row = dict[str, Any]
+
+PINBALL_LEVELS = (0.05, 0.1, 0.5, 0.9, 0.95)
+TAIL_LEVELS = (0.01, 0.025, 0.05, 0.95, 0.975, 0.99)
+CENTRAL_INTERVALS = {50: (0.25, 0.75), 90: (0.05, 0.95), 98: (0.01, 0.99)}
+JOINT_LOSSES = ("energy", "variogram", "tail_brier")
+
+
+def _with_limits(name: str, interval: Interval) -> Row:
+    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One model's scoresheet beside what happened. Arrays are [origin, horizon, ...]."""
+
+    plan: Plan
+    sheet: Scoresheet
+
+    def _pinball(self, levels: tuple[float, ...]) -> Floats:
+        quantiles = self.sheet.quantiles[..., [LEVELS.index(level) for level in levels]]
+        return pinball(quantiles, self.plan.outcomes, np.array(levels)).mean(axis=-1)
+
+    @cached_property
+    def symbol_losses(self) -> dict[str, Floats]:
+        return {
+            "tail_pinball": self._pinball(TAIL_LEVELS),
+            "crps": self.sheet.crps,
+            "pinball": self._pinball(PINBALL_LEVELS),
+        }
+
+    @cached_property
+    def losses(self) -> dict[str, Floats]:
+        """Of the whole panel: [origin, horizon]."""
+        pooled = {name: self.pooled(losses) for name, losses in self.symbol_losses.items()}
+        return pooled | {name: getattr(self.sheet, name) for name in JOINT_LOSSES}
+
+    def pooled(self, values: Floats | Bools) -> Floats:
+        return values[..., self.plan.moving].mean(axis=-1)
+
+    def covered(self, percent: int) -> Bools:
+        low, high = map(self.sheet.quantile, CENTRAL_INTERVALS[percent])
+        return (low <= self.plan.outcomes) & (self.plan.outcomes <= high)
+
+    @cached_property
+    def width_90(self) -> Floats:
+        return self.sheet.quantile(0.95) - self.sheet.quantile(0.05)
+
+    @cached_property
+    def portfolio_losses(self) -> Floats:
+        return -self.plan.outcomes.mean(axis=-1)
+
+    def breaches(self, level: float) -> Bools:
+        return self.portfolio_losses > self.sheet.var[..., RISK_LEVELS.index(level)]
+
+    def _marginal_row(self, h: int, symbols: Ints) -> Row:
+        lags, apart = self.plan.lags[h], self.plan.independent[h]
+        cells = slice(None), h, symbols
+        outcomes, medians = self.plan.outcomes[cells], self.sheet.quantile(0.5)[cells]
+        row: Row = {}
+        for name, losses in self.symbol_losses.items():
+            row |= _with_limits(name, significance.mean_interval(losses[cells].mean(axis=1), lags))
+        for percent in CENTRAL_INTERVALS:
+            shares = self.covered(percent)[cells].mean(axis=1)
+            interval = significance.rate_interval(shares, lags, len(apart))
+            row |= _with_limits(f"coverage_{percent}", interval)
+        return row | {
+            "width_90": float(self.width_90[cells].mean()),
+            "median_absolute_error": float(np.median(np.abs(outcomes - medians))),
+            "rmse": float(np.sqrt(np.mean((outcomes - self.sheet.mean[cells]) ** 2))),
+            "direction": float(np.mean(1 + np.sign(medians) * np.sign(outcomes)) / 2),
+            "pit_mean": float(self.sheet.pit[cells].mean()),
+            "pit_variance": float(self.sheet.pit[cells].var()),
+        }
+
+    def _correlation_error(self, h: int) -> float:
+        moving, n_origins = self.plan.moving, len(self.plan.origins)
+        if len(moving) < 2 or not self.plan.dependence:
+            return np.nan
+        realised = correlation(self.plan.outcomes[:, h].T.copy(), np.full(n_origins, 1 / n_origins))
+        gaps = self.sheet.correlations[:, h].sum(axis=0) / n_origins - realised
+        return float(np.abs(gaps[np.ix_(moving, moving)][np.triu_indices(len(moving), 1)]).mean())
+
+    def summary_rows(self) -> Iterator[Row]:
+        for h, horizon in enumerate(self.plan.horizons):
+            row = {"horizon": horizon} | self._marginal_row(h, self.plan.moving)
+            for name in JOINT_LOSSES:
+                interval = significance.mean_interval(self.losses[name][:, h], self.plan.lags[h])
+                row |= _with_limits(name, interval)
+            yield row | {"correlation_error": self._correlation_error(h)}
+
+    def symbol_rows(self) -> Iterator[Row]:
+        for h, horizon in enumerate(self.plan.horizons):
+            for column, symbol in enumerate(self.plan.panel.symbols):
+                row = self._marginal_row(h, np.array([column]))
+                uniform = _uniformity(self.sheet.pit[self.plan.independent[h], h, column])
+                yield {"horizon": horizon, "symbol": symbol, **row, "pit_p": uniform}
+
+    def origin_rows(self, times: Sequence[str]) -> Iterator[Row]:
+        columns = self.losses | {
+            "coverage_90": self.pooled(self.covered(90)),
+            "width_90": self.pooled(self.width_90),
+            "portfolio_loss": self.portfolio_losses,
+        }
+        for i, level in enumerate(RISK_LEVELS):
+            columns[f"var_{level}"] = self.sheet.var[..., i]
+            columns[f"es_{level}"] = self.sheet.es[..., i]
+        table = np.stack(list(columns.values()), axis=-1).tolist()
+        for time, by_horizon in zip(times, table, strict=True):
+            for horizon, values in zip(self.plan.horizons, by_horizon, strict=True):
+                yield {"time": time, "horizon": horizon} | dict(zip(columns, values, strict=True))
+
+    def risk_rows(self) -> Iterator[Row]:
+        for h, horizon in enumerate(self.plan.horizons):
+            lags, apart = self.plan.lags[h], self.plan.independent[h]
+            for i, level in enumerate(RISK_LEVELS):
+                var, es, rate = self.sheet.var[:, h, i], self.sheet.es[:, h, i], 1 - level
+                losses, breaches = self.portfolio_losses[:, h], self.breaches(level)[:, h]
+                interval = significance.rate_interval(breaches.astype(float), lags, len(apart))
+                yield {
+                    "horizon": horizon,
+                    "level": level,
+                    "mean_var": float(var.mean()),
+                    "mean_es": float(es.mean()),
+                    "breaches": int(breaches.sum()),
+                    **_with_limits("breach_rate", interval),
+                    "loss_over_es": significance.quotient(
+                        losses[breaches].sum(), es[breaches].sum()
+                    ),
+                    "es_p": significance.shortfall_test(losses, var, es, rate, lags),
+                    "independent_origins": len(apart),
+                    "independent_breaches": int(breaches[apart].sum()),
+                    "kupiec_p": significance.kupiec(breaches[apart], rate),
+                    "christoffersen_p": significance.christoffersen(breaches[apart]),
+                    "traffic_light": significance.traffic_light(breaches[apart], rate),
+                }
+
+
+def _uniformity(pit: Floats) -> float:
+    """The Kolmogorov–Smirnov p-value, with Stephens' correction for small samples."""
+    steps = np.arange(len(pit) + 1) / len(pit)
+    ordered, root = np.sort(pit), np.sqrt(len(pit))
+    distance = max((steps[1:] - ordered).max(), (ordered - steps[:-1]).max())
+    return float(kolmogorov(distance * (root + 0.12 + 0.11 / root)))
+
+
+def across_horizons(ours: Floats, rivals: Floats) -> tuple[Floats, Floats]:
+    """Each side's loss at each origin, with every horizon in units of the rival's mean loss.
+
+    The ratio of their means is then the mean of the horizons' ratios.
+    """
+    means = rivals.mean(axis=0)
+    units = np.where(means > 0, means, np.inf)
+    return (ours / units).mean(axis=1), (rivals / units).mean(axis=1)
+
+
+def _comparison_row(comparison: Comparison) -> Row:
+    return _with_limits("ratio", comparison.ratio) | {
+        "improvement": comparison.improvement,
+        "standard_error": comparison.standard_error,
+        "t": comparison.t,
+        "p": comparison.p,
+    }
+
+
+def comparison_rows(
+    ours: Mapping[str, Floats], rivals: Mapping[str, Floats], plan: Plan
+) -> Iterator[Row]:
+    """For each loss, a row a horizon and then one, with no horizon, for all of them together."""
+    for name, losses in ours.items():
+        if np.isnan(losses).any():
+            continue
+        for h, horizon in enumerate(plan.horizons):
+            test = significance.diebold_mariano(losses[:, h], rivals[name][:, h], plan.lags[h])
+            yield {"loss": name, "horizon": horizon} | _comparison_row(test)
+        test = significance.diebold_mariano(*across_horizons(losses, rivals[name]), plan.lags[-1])
+        yield {"loss": name, "horizon": None} | _comparison_row(test)

@@ -1,0 +1,1 @@
+"""From records to the bars of one panel."""

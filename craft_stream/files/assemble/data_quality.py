@@ -1,0 +1,155 @@
+"""A look over the finished panel: its span, its gaps, and moves that may be faults in the data."""
+
+import heapq
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from craft_stream.files.assemble.chunks import carried, measures_of
+from craft_stream.files.assemble.spool import Records
+from craft_stream.market.times import DAY, format_time
+
+_LISTED = 5
+_USUAL_MOVES_TO_SUSPECT = 20
+_SPLIT_RATIOS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100])
+
+
+@dataclass(frozen=True, order=True)
+class Jump:
+    multiple: float
+    """Of the symbol's mean absolute move."""
+    time: int
+    symbol: str
+    before: float
+    after: float
+
+
+class Survey:
+    def __init__(self, symbols: tuple[str, ...], bar_size: int | None, dated: bool) -> None:
+        self.symbols, self.bar_size, self.dated = symbols, bar_size, dated
+        self.relative = True
+        self.n_bars = self.n_gaps = 0
+        self.first_time = self.last_time = 0
+        self.measures: set[str] = {"close"}
+        self.longest_gaps: list[tuple[int, int]] = []
+        """The length of each, and the time of the bar before it."""
+        self.n_priced = np.zeros(len(symbols), np.int64)
+        self.first_priced, self.last_priced = self.n_priced.copy(), self.n_priced.copy()
+        self.first_close = np.full(len(symbols), np.nan)
+        self.last_close = self.first_close.copy()
+        self._bars_before, self._bars_until = self.n_priced.copy(), self.n_priced.copy()
+        self._travel, self._n_moves = np.zeros(len(symbols)), np.zeros(len(symbols))
+        self._largest: list[list[tuple[Any, ...]]] = [[] for _ in symbols]
+
+    def label(self, time: int) -> str:
+        """A bar's time as ``inspect`` writes it: a daily bar read from a date keeps that date."""
+        if self.dated:
+            return format_time(time - DAY)[:10]
+        return format_time(time, self.bar_size is not None)
+
+    def observe(self, chunk: Records) -> None:
+        times, closes = chunk["time"], chunk["close"]
+        if not self.n_bars:
+            self.first_time = self.last_time = int(times[0])
+        self.measures |= {name for name in measures_of(chunk) if (chunk[name] > 0).any()}
+        steps = np.diff(times, prepend=self.last_time)
+        gaps = np.flatnonzero(steps > 1.5 * (self.bar_size or 1))
+        self.n_gaps += len(gaps)
+        found = zip(steps[gaps].tolist(), (times - steps)[gaps].tolist(), strict=True)
+        self.longest_gaps = heapq.nlargest(_LISTED, [*self.longest_gaps, *found])
+        known = ~np.isnan(closes)
+        seen = known.any(axis=0)
+        new, first = seen & (self.n_priced == 0), known.argmax(axis=0)
+        last = len(chunk) - 1 - known[::-1].argmax(axis=0)
+        self.first_priced[new], self._bars_before[new] = times[first[new]], self.n_bars + first[new]
+        self.last_priced[seen] = times[last[seen]]
+        self._bars_until[seen] = self.n_bars + last[seen] + 1
+        self.first_close[new] = closes[first[new], new]
+        self.n_priced += known.sum(axis=0)
+        self._observe_moves(times, carried(closes, self.last_close))
+        self.n_bars, self.last_time = self.n_bars + len(chunk), int(times[-1])
+
+    def _observe_moves(self, times: Records, closes: Records) -> None:
+        with np.errstate(all="ignore"):
+            moves = np.abs(np.diff(np.log(closes) if self.relative else closes, axis=0))
+        moves = np.where(moves < 1e200, moves, 0)
+        self._travel += moves.sum(axis=0)
+        self._n_moves += (moves > 0).sum(axis=0)
+        self.last_close = closes[-1]
+        floors = [own[-1][0] if len(own) == _LISTED else 0 for own in self._largest]
+        for column in np.flatnonzero(moves.max(axis=0) > floors).tolist():
+            rows = np.argsort(moves[:, column])[-_LISTED:].tolist()
+            found = [
+                (
+                    float(moves[row, column]),
+                    int(times[row]),
+                    *closes[row : row + 2, column].tolist(),
+                )
+                for row in rows
+                if moves[row, column]
+            ]
+            self._largest[column] = heapq.nlargest(_LISTED, self._largest[column] + found)
+
+    def jumps(self) -> list[Jump]:
+        """Moves far beyond their symbol's usual ones, the most unusual first."""
+        jumps = []
+        for column, own in enumerate(self._largest):
+            for size, time, before, after in own:
+                others = (self._travel[column] - size) / max(self._n_moves[column] - 1, 1)
+                multiple = min(size / max(others, 1e-12), 1e6)
+                jump = Jump(multiple, time, self.symbols[column], before, after)
+                halves = self.split(jump) not in (None, "3-for-2")
+                least = _USUAL_MOVES_TO_SUSPECT / (3 if halves else 1)
+                if self._n_moves[column] > 2 and multiple > least:
+                    jumps.append(jump)
+        return sorted(jumps, reverse=True)
+
+    def split(self, jump: Jump) -> str | None:
+        """Such as 2-for-1, if the move is about what that split would make."""
+        if not self.relative or min(jump.before, jump.after) <= 0:
+            return None
+        ratio = max(jump.before, jump.after) / min(jump.before, jump.after)
+        nearest = _SPLIT_RATIOS[np.abs(ratio / _SPLIT_RATIOS - 1).argmin()]
+        falls = jump.after < jump.before
+        if abs(ratio / nearest - 1) > (0.02 if nearest < 2 else 0.05 if nearest < 4 else 0.1):
+            return None
+        if nearest < 2:
+            return "3-for-2" if falls else None
+        return f"{nearest:.0f}-for-1" if falls else f"1-for-{nearest:.0f}"
+
+    def warnings(self) -> list[str]:
+        found = [
+            f"{jump.symbol} goes from {jump.before:.6g} to {jump.after:.6g} at "
+            f"{self.label(jump.time)}, which looks like an unadjusted {split} split; if it is "
+            "one, use adjusted closes"
+            for jump in self.jumps()
+            if (split := self.split(jump))
+        ][:_LISTED]
+        slack = max(10, self.n_bars // 100)
+        never = self.n_priced == 0
+        late = (self._bars_before > slack) & ~never
+        early = (self.n_bars - self._bars_until > slack) & ~never
+        if never.any():
+            found.append(f"no bar has a price for {self._list(never)}")
+        if late.any():
+            found.append(
+                f"starting late: {self._list(late, self.first_priced)}; there is no forecast until "
+                "every symbol has a price (--symbols picks others)"
+            )
+        if early.any():
+            found.append(
+                f"ending early: {self._list(early, self.last_priced)}; the last price is carried "
+                "and flagged stale (--symbols picks others)"
+            )
+        if len(self.symbols) > 1 and self.n_priced.sum() < 1.05 * self.n_bars:
+            found.append("the symbols hardly ever have a price in the same bar; try a longer --bar")
+        return found
+
+    def _list(self, chosen: Records, times: Records | None = None) -> str:
+        columns = np.flatnonzero(chosen).tolist()
+        names = [
+            self.symbols[column] + ("" if times is None else f" ({self.label(int(times[column]))})")
+            for column in columns[:_LISTED]
+        ]
+        return ", ".join(names) + (f" and {len(columns) - _LISTED} more" * (len(columns) > _LISTED))

@@ -1,0 +1,1 @@
+"""From bytes to tables: CSV, JSON, Parquet, Excel and feed captures."""

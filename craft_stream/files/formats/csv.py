@@ -1,0 +1,144 @@
+"""CSV and its relatives."""
+
+import csv
+import re
+import statistics
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
+
+import numpy as np
+
+from craft_stream.files.formats.tables import Block, Request, Row, Table, block_of, take_head
+from craft_stream.files.formats.text import Lines, Text, is_comment
+from craft_stream.files.limits import MAX_LINE_BYTES, MIB
+from craft_stream.files.rows.numbers import Kind, kind_of
+
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
+_LINES_IN_A_CELL = 20
+_PARSERS = 2
+_HEAD_BYTES = MIB // 16
+_BULK_FROM = 8 * MIB
+_TICKS_BULK_FROM = MIB // 4
+
+csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
+
+
+class DelimitedTable(Table):
+    delimiter: str
+
+    def __init__(self, text: Text) -> None:
+        self.name = text.source.name
+        self._text = text
+        lines = [line.decode() for _, line in islice(text.lines(_HEAD_BYTES), 200)]
+        self.delimiter = _find_delimiter(lines)
+        counts = [line.count(self.delimiter) for line in lines]
+        self._usual_delimiters = statistics.median_low(counts or [0])
+
+    def describe(self) -> str:
+        return f"text separated by {_DELIMITERS[self.delimiter]}"
+
+    def head(self) -> list[Row]:
+        runs = self._text.runs(_HEAD_BYTES)
+        return take_head(self, (row for run in runs for row in self._rows(run)))
+
+    def blocks(self, request: Request) -> Iterator[Block]:
+        """Arrow releases the GIL, so the next blocks are parsed while one is decoded."""
+        coming: deque[tuple[Lines, Future[Block | None] | None]] = deque()
+        with ThreadPoolExecutor(_PARSERS, "parser") as parsers:
+            for run, bulk in self._runs(request):
+                parsing = parsers.submit(self._bulk_block, run, request) if bulk else None
+                coming.append((run, parsing))
+                while len(coming) > (_PARSERS if bulk else 0):
+                    yield from self._finished(*coming.popleft(), request)
+            while coming:
+                yield from self._finished(*coming.popleft(), request)
+
+    def _runs(self, request: Request) -> Iterator[tuple[Lines, bool]]:
+        """The lines below the header, and whether each run of them is for Arrow."""
+        seen = 0
+        for run in self._text.runs(MIB if request.in_bulk else MIB // 4):
+            seen += len(run.text)
+            if (above := request.first_line - run.first) > 0:
+                below = run.text.split(b"\n", above)[-1]
+                run = Lines(request.first_line, max(run.n_lines - above, 0), below)
+            yield run, seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
+
+    def _finished(
+        self, run: Lines, parsing: Future[Block | None] | None, request: Request
+    ) -> Iterator[Block]:
+        if parsing and (block := parsing.result()):
+            yield block
+        elif rows := self._rows(run):
+            yield block_of(rows, request)
+
+    def _bulk_block(self, run: Lines, request: Request) -> Block | None:
+        """The run read by Arrow, or None if anything in it needs a closer look."""
+        from craft_stream.files.formats.arrow import read_clean_csv
+
+        first, count, text = run
+        if self.delimiter == " " or not text.isascii() or b"#" in text:
+            return None
+        columns = read_clean_csv(text, count, self.delimiter, request)
+        if columns is None:
+            return None
+        lines: list[bytes] = []
+
+        def texts(position: int) -> list[str]:
+            if not lines:
+                lines.extend(text.split(b"\n"))
+            return [cell.strip() for cell in _split(lines[position].decode(), self.delimiter)]
+
+        return Block(np.arange(first, first + count), columns, texts)
+
+    def _rows(self, run: Lines) -> list[Row]:
+        lines = run.text.decode().split("\n")
+        delimiter, filler = self.delimiter, self.delimiter + ' \t"\xa0\0\x1a'
+        rows, joined_until = [], 0
+        for position, line in enumerate(lines):
+            if position < joined_until or not line.strip(filler) or is_comment(line):
+                continue
+            if line.count('"') % 2:
+                joined_until = self._record_end(lines, position)
+                line = " ".join(lines[position:joined_until])
+            rows.append(Row(run.first + position, _split(line, delimiter)))
+        return rows
+
+    def _record_end(self, lines: list[str], start: int) -> int:
+        """Where a record with a line end inside quotes stops. A stray quote swallows no row."""
+        full_rows = 0
+        for position in range(start, min(start + _LINES_IN_A_CELL, len(lines))):
+            full_rows += lines[position].count(self.delimiter) >= self._usual_delimiters
+            if full_rows > 1:
+                break
+            if position > start and lines[position].count('"') % 2:
+                return position + 1
+        return start + 1
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == " " else line.split(delimiter)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    if not lines:
+        return ","
+    if declared := _DECLARED.match(lines[0]):
+        return declared[1]
+    # The top may be a title, and the bottom a footer.
+    middle = lines[len(lines) // 2 :][:10]
+
+    def readable_cells(delimiter: str) -> int:
+        rows = [cells[:50] for line in middle if len(cells := _split(line, delimiter)) > 1]
+        readable = sum(kind_of(cell) in (Kind.NUMBER, Kind.TIME) for row in rows for cell in row)
+        return readable + len(rows)
+
+    best = max("\t;|,", key=readable_cells)
+    if not readable_cells(best):
+        best = max(",\t;|", key=lambda delimiter: sum(delimiter in line for line in lines))
+    spaced = readable_cells(" ") >= max(3 * len(middle), 3 * readable_cells(best))
+    return " " if spaced and best not in lines[0] + lines[-1] else best

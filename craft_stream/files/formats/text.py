@@ -1,0 +1,145 @@
+"""Any text file as UTF-8 with plain line ends, a run of whole lines at a time."""
+
+import codecs
+from collections.abc import Iterator
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from craft_stream.errors import InputError
+from craft_stream.files.formats.sources import Source
+from craft_stream.files.layout.vocabulary import is_known_word
+from craft_stream.files.limits import MAX_LINE_BYTES, MIB
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp932", "gb18030", "cp949", "mac-roman")
+_SEPARATORS = str.maketrans(dict.fromkeys(',;\t|\r"', "\n"))
+
+
+class Lines(NamedTuple):
+    """A run of whole lines."""
+
+    first: int
+    n_lines: int
+    text: bytes
+
+
+class Text:
+    def __init__(self, source: Source, encoding: str | None) -> None:
+        self.source = source
+        start = source.start()
+        self._stated = encoding or _marked_encoding(start)
+        self._code_page = _likeliest_code_page(start)
+        self.guessed: str | None = None
+        """The code page assumed, once bytes that are not UTF-8 have been met."""
+        if not self._stated and start.rstrip(b"\0").count(0) > 2:
+            raise InputError(
+                f"{source.name}: binary data, not a table; CSV, TSV, JSON Lines, Parquet and xlsx "
+                "are read, also when packed once"
+            )
+
+    def runs(self, size: int = MIB) -> Iterator[Lines]:
+        line, rest = 1, b""
+        for chunk, following in pairwise(chain(filter(None, self.recoded(size)), [None])):
+            data = rest + (chunk or b"")
+            if following is None:
+                data = data.rstrip(b"\r\n\0\x1a") + b"\n"
+            # A final CR may be half of a CRLF.
+            held = b"\r" if data.endswith(b"\r") else b""
+            if b"\r" in data:
+                data = data.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if max(data.find(b"\n"), len(data) * (b"\n" not in data)) > MAX_LINE_BYTES:
+                raise InputError(
+                    f"{self.source.name}, line {line}: longer than the limit of "
+                    f"{MAX_LINE_BYTES // MIB} MiB"
+                )
+            cut = _last_record_end(data) if following else len(data)
+            whole, rest = data[:cut], data[cut:] + held
+            # Several times as fast as bytes.count.
+            n_lines = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
+            if whole and not whole.isspace():
+                yield Lines(line, n_lines, self._as_utf8(whole))
+            line += n_lines
+
+    def lines(self, size: int = MIB) -> Iterator[tuple[int, bytes]]:
+        """The lines that are not blank, with their numbers."""
+        for first, _, run in self.runs(size):
+            numbered = enumerate(run.split(b"\n"), first)
+            yield from ((number, line) for number, line in numbered if line.strip())
+
+    def recoded(self, size: int = MIB) -> Iterator[bytes]:
+        if self._stated in (None, "utf-8"):
+            yield from self.source.chunks(size)
+            return
+        decoder = codecs.getincrementaldecoder(str(self._stated))()
+        try:
+            yield from (decoder.decode(chunk).encode() for chunk in self.source.chunks(size))
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            raise InputError(
+                f"{self.source.name}: not valid {self._stated} text; name its --encoding"
+            ) from None
+
+    def _as_utf8(self, data: bytes) -> bytes:
+        if data.isascii():
+            return data
+        # Files that were joined with cat have a mark at the start of each.
+        data = data.replace(codecs.BOM_UTF8, b"")
+        if _is_utf8(data):
+            return data
+        self.guessed = self._code_page
+        return b"\n".join(
+            line if _is_utf8(line) else line.decode(self._code_page, "replace").encode()
+            for line in data.split(b"\n")
+        )
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def is_comment(line: str) -> bool:
+    # "# Date,Close" and "#RIC,Price" are headers, and "#N/A,1.5" is a row.
+    marked = line.startswith(("# ", "##", "//", "```", "sep=", '"sep='))
+    return marked and line[2:6].lower() not in ("date", "time")
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) * 0.4 and min(even, odd) < len(start) * 0.02:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _likeliest_code_page(start: bytes) -> str:
+    def known_words(code_page: str) -> int:
+        cells = start[:600].decode(code_page, "replace").translate(_SEPARATORS).split("\n")
+        return sum(is_known_word(cell) for cell in cells if not cell.isascii())
+
+    return _CODE_PAGES[0] if start.isascii() else max(_CODE_PAGES, key=known_words)
+
+
+def _last_record_end(data: bytes) -> int:
+    """After the last line end, or a little earlier if that one is inside a quoted cell."""
+    cut = end = data.rfind(b"\n") + 1
+    if b'"' not in data or data.count(b'"', 0, end) % 2 == 0:
+        return end
+    for _ in range(20):
+        cut = data.rfind(b"\n", 0, max(cut - 1, 0)) + 1
+        if cut and data.count(b'"', cut, end) % 2:
+            return cut
+    return end

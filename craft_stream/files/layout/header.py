@@ -1,0 +1,159 @@
+"""One name a column, and its symbol if it has one, from the rows above the data."""
+
+import re
+from dataclasses import dataclass, field
+
+from craft_stream.errors import InputError
+from craft_stream.files.layout.sample import Sample
+from craft_stream.files.layout.vocabulary import is_unnamed, role_of, split_name
+from craft_stream.files.rows.numbers import Kind, kind_of
+
+PRICE_ROLES = ("adjusted", "close", "price", "bid", "ask")
+_CANDLE_LETTERS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume"}
+
+
+@dataclass
+class Header:
+    names: list[str]
+    symbols: dict[int, str] = field(default_factory=dict)
+    """For tables that have several fields of several symbols side by side."""
+    rows: list[list[str]] = field(default_factory=list)
+    """As written, to know them when they come again."""
+
+
+def find_header(sample: Sample) -> Header | None:
+    numeric = [column for column in range(sample.width) if sample.kind(column) is Kind.NUMBER]
+    written = [_aligned(row, sample) for row in sample.above]
+    rows = [row + [""] * (sample.width - len(row)) for row in written]
+    naming = [at for at, row in enumerate(rows) if any(row[column] for column in numeric)]
+    if all(_is_title(rows[at], numeric) for at in naming):
+        naming = []
+    if sample.table.header_rows == 1 or (rows and not numeric):
+        naming = [len(rows) - 1]
+    if not naming:
+        return None
+
+    def prices_named(at: int) -> int:
+        return sum(role_of(rows[at][column]) in PRICE_ROLES for column in numeric)
+
+    def fitness(at: int) -> tuple[bool, ...]:
+        names = [rows[at][column] for column in numeric]
+        worded = all(kind_of(name) is not Kind.TIME for name in names)
+        known = any(role_of(name) in ("time", "step") for name in rows[at])
+        return all(names), len(set(names)) == len(names), worded, known
+
+    with_fields = [at for at in naming if prices_named(at) and all(fitness(at)[::2])]
+    main = max(
+        with_fields or naming, key=lambda at: (with_fields and prices_named(at), fitness(at))
+    )
+    if not with_fields and not fitness(main)[3]:
+        # Statistics offices put the names first and notes below; other files, a title first.
+        alike = [at for at in naming if fitness(at) == fitness(main)]
+        main = alike[0] if len(alike) > 2 else alike[-1]
+    names = list(rows[main])
+    for column in range(len(names)):
+        below = [row[column] for row in rows[main:] if column < len(row)]
+        around = below + [row[column] for row in rows[:main] if column < len(row)]
+        if (column < sample.width and sample.kind(column) is Kind.TIME) or column == 0:
+            known = [name for name in around if role_of(name) in ("time", "step", "end")]
+            if known and role_of(names[column]) not in ("time", "step", "end"):
+                labels_row = sample.kind(column) is Kind.TIME or len(rows) > main + 1
+                names[column] = known[0] if labels_row else names[column]
+    header = Header(names[: max(len(written[main]), _filled_width(names))], rows=written)
+    if with_fields:
+        others = sorted(
+            (at for at in range(len(rows)) if at != main), key=lambda at: abs(at - main)
+        )
+        header.symbols = _symbols_row([rows[at] for at in others], names, sample)
+    _refuse_transposed(header, sample)
+    return header
+
+
+def _is_title(row: list[str], numeric: list[int]) -> bool:
+    filled = sum(bool(row[column]) for column in numeric)
+    is_sparse = filled < len(numeric) / 2 or (len(row) > 1 and not any(row[1:]))
+    return is_sparse and not any(role_of(cell) in PRICE_ROLES for cell in row)
+
+
+def name_columns(header: Header, sample: Sample) -> Header:
+    """The header with single letters spelt out and names such as AAPL.Close taken apart."""
+    names = [_clean(name) for name in header.names]
+    letters = [name.lower() for name in names]
+    # O, H, L and C are tickers too, but then among many others.
+    is_narrow = len(names) <= 14
+    spelt = dict(_CANDLE_LETTERS) if is_narrow and set("ohlc") <= set(letters) else {}
+    if is_narrow and "p" in names and {"q", "s"} & set(names):
+        spelt |= {"p": "price", "q": "size", "s": "size"}
+    for column, letter in enumerate(letters):
+        is_text = sample.kind(column) is Kind.TEXT
+        if letter in ("t", "s") and is_text and column not in header.symbols:
+            names[column] = "symbol"
+        elif letter == "t" and (spelt or (column == 0 and "time" not in map(role_of, names))):
+            names[column] = "time"
+        else:
+            names[column] = spelt.get(letter, names[column])
+    symbols = header.symbols
+    values = [
+        column
+        for column, name in enumerate(names)
+        if sample.may_be_numeric(column)
+        and not is_unnamed(name)
+        and role_of(name) not in ("time", "step", "end")
+    ]
+    if not symbols and not any(role_of(names[column]) in PRICE_ROLES for column in values):
+        pairs = {column: pair for column in values if (pair := split_name(names[column]))}
+        priced = {symbol for symbol, name in pairs.values() if role_of(name) in PRICE_ROLES}
+        if priced and (len(pairs) == len(values) or len(pairs) >= 2 * len(priced)):
+            symbols = {column: symbol for column, (symbol, _) in pairs.items()}
+            names = [pairs[at][1] if at in pairs else name for at, name in enumerate(names)]
+    return Header(names, symbols, header.rows)
+
+
+def _clean(name: str) -> str:
+    name = " ".join(name.split())
+    name = re.sub(r"^<(.*)>$|^\('(.*)', ''\)$", r"\1\2", name)
+    # The apostrophe that keeps a spreadsheet from taking a name for a formula.
+    return re.sub(r"^'(?=[-+=@])", "", name)
+
+
+def _filled_width(names: list[str]) -> int:
+    return max((column + 1 for column, name in enumerate(names) if name), default=0)
+
+
+def _aligned(row: list[str], sample: Sample) -> list[str]:
+    """R leaves out the name of the column of row names."""
+    if len(row) != sample.width - 1 or sample.kind(len(row)) is Kind.MISSING:
+        return row
+    times = [column for column in range(min(sample.width, 2)) if sample.kind(column) is Kind.TIME]
+    named_first = role_of(row[0]) == "time"
+    is_short = times == [int(named_first)] and not sample.table.is_grid
+    return ["", *row] if is_short else row
+
+
+def _symbols_row(rows: list[list[str]], names: list[str], sample: Sample) -> dict[int, str]:
+    """Symbols from the other row of a two-level header. A merged cell covers those to its right."""
+    prices = [column for column, name in enumerate(names) if role_of(name) in PRICE_ROLES]
+    prices = [column for column in prices if sample.may_be_numeric(column)]
+    fields = [names[column].lower() for column in prices]
+    repeated = len(set(fields)) < len(fields)
+    for row in sorted(rows, key=lambda row: role_of(row[0]) != "symbol"):
+        labelled = role_of(row[0]) == "symbol"
+        symbols, current = {}, ""
+        for column, cell in enumerate(row[: len(names)]):
+            current = cell if cell and not (labelled and column == 0) else current
+            if current and sample.may_be_numeric(column):
+                symbols[column] = current
+        pairs = {(symbols.get(column), names[column].lower()) for column in prices}
+        distinct = len(pairs) == len(prices) and all(symbol for symbol, _ in pairs)
+        if distinct and (labelled or repeated or sample.table.header_rows):
+            return symbols
+    return {}
+
+
+def _refuse_transposed(header: Header, sample: Sample) -> None:
+    dates = sum(kind_of(name) is Kind.TIME for name in header.names[:50])
+    if dates > 2 and sample.kind(0) is not Kind.TIME:
+        raise InputError(
+            f"{sample.table.name}: the dates run across the top; transpose it, so that each row "
+            "is one time"
+        )

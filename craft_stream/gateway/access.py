@@ -1,0 +1,92 @@
+"""Who may reach the gateway: the bind address, TLS, Host, Origin and the token."""
+
+import hashlib
+import hmac
+import ipaddress
+import socket
+import ssl
+from urllib.parse import urlsplit
+
+from websockets.datastructures import Headers
+
+from craft_stream.errors import InputError
+from craft_stream.gateway.refusal import Refusal
+from craft_stream.gateway.settings import GatewaySettings
+
+
+def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None
+
+
+def _host_name(authority: str) -> str:
+    try:
+        return (urlsplit(f"//{authority}").hostname or "").rstrip(".")
+    except ValueError:
+        return ""
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.sha256(text.encode(errors="replace")).digest()
+
+
+def check_exposure(settings: GatewaySettings) -> None:
+    """Refuse to serve data beyond this machine by accident."""
+    address = _address(settings.host)
+    is_loopback = address.is_loopback if address else settings.host.lower() == "localhost"
+    if not (is_loopback or settings.token or settings.no_auth):
+        raise InputError(
+            f"--host {settings.host} can be reached from other machines: set a token "
+            "(CRAFT_TOKEN or --token), or pass --no-auth to serve everyone"
+        )
+
+
+def tls_context(settings: GatewaySettings) -> ssl.SSLContext | None:
+    if not settings.tls_cert:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    files = " and ".join(str(path) for path in (settings.tls_cert, settings.tls_key) if path)
+    try:
+        # An empty password, or OpenSSL would prompt for one and hang a service.
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except ssl.SSLError:
+        raise InputError(f"{files}: not a PEM certificate with its unencrypted key") from None
+    except OSError as error:
+        raise InputError(f"{files}: {error.strerror}") from None
+    return context
+
+
+class Access:
+    def __init__(self, settings: GatewaySettings) -> None:
+        self._token = _digest(settings.token.get_secret_value()) if settings.token else None
+        names = ("localhost", settings.host, socket.gethostname(), *settings.allowed_hosts)
+        self._hosts = {_host_name(name) for name in names} - {""}
+        self._origins = {origin.lower().rstrip("/") for origin in settings.allowed_origins}
+
+    def check_site(self, headers: Headers) -> str | None:
+        """Keep other sites' pages out. Returns the Origin if it is foreign but allowed."""
+        hosts, origins = headers.get_all("Host"), headers.get_all("Origin")
+        if len(hosts) > 1 or len(origins) > 1:
+            raise Refusal("bad_request", "Host or Origin is given twice")
+        host = hosts[0].lower() if hosts else "localhost"
+        name = _host_name(host)
+        # Only a name can be re-pointed at this machine by another site, so addresses pass.
+        if not (name in self._hosts or "*" in self._hosts or _address(name)):
+            raise Refusal("forbidden", "this Host is not known here; add it to --allowed-hosts")
+        if not origins or origins[0].lower() in (f"http://{host}", f"https://{host}"):
+            return None
+        if origins[0].lower() not in self._origins:
+            raise Refusal("forbidden", "this Origin is not allowed; add it to --allowed-origins")
+        return origins[0]
+
+    def check_token(self, headers: Headers, in_query: str | None) -> None:
+        """Browsers cannot set headers on a websocket, so the query may carry the token too."""
+        if self._token is None:
+            return
+        scheme, _, in_header = next(iter(headers.get_all("Authorization")), "").partition(" ")
+        given = in_header.strip() if scheme.lower() == "bearer" else in_query or ""
+        # Digests are of one length, so the time taken does not tell the token's length either.
+        if not hmac.compare_digest(_digest(given), self._token):
+            raise Refusal("unauthorized", "a valid token is needed: Authorization: Bearer TOKEN")

@@ -1,0 +1,101 @@
+"""The recent past of a panel, for the dashboard alone: prices, regimes, and VaR against P&L."""
+
+from typing import Any
+
+import orjson
+from pydantic import BaseModel, Field
+
+from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.panel_health import Standing
+from craft_stream.market.times import format_time
+from craft_stream.protocol.encoding import encode
+from craft_stream.store.reader import StoredForecast
+
+Message = dict[str, Any]
+
+SPAN = 250
+_MOST_BYTES = 16 * 2**20
+
+
+class HistoryQuery(BaseModel):
+    """The forecasts in (after, until]. With ``after=0``, bars from before them fill the span."""
+
+    panel: str
+    after: int = Field(0, ge=0)
+    until: int = Field(ge=0)
+
+
+async def read_history(hub: Hub, query: HistoryQuery) -> bytes:
+    standing = await hub.standing(query.panel)
+    stored: list[StoredForecast] = []
+    first = max(query.after, query.until - SPAN)
+    if newest := await hub.newest(query.panel):
+        reach = max(standing.horizons, default=1)
+        start = max(first - reach, query.until - max(2, _MOST_BYTES // len(newest.payload)), 0)
+        if start < query.until:
+            stored = await hub.reader.forecasts(query.panel, start, query.until - start)
+    rows = await hub.threads.on_request(_rows, stored, first, query.until)
+    is_short = query.after == 0 and len(rows) < SPAN
+    bars = await _bars_before(hub, standing, rows) if is_short else []
+    return await hub.threads.on_request(encode, {"epoch": standing.epoch, "rows": bars + rows})
+
+
+async def _bars_before(hub: Hub, standing: Standing, rows: list[Message]) -> list[Message]:
+    if standing.status is None:
+        return []
+    timed = standing.status.definition.timed
+    bars = await hub.reader.recent_bars(standing.panel, 2 * SPAN)
+    times = [format_time(bar.time, timed) for bar in bars]
+    end = len(bars)
+    if rows:
+        end = times.index(rows[0]["time"]) if rows[0]["time"] in times else 0
+    wanted = range(max(0, end - (SPAN - len(rows))), end)
+    return [{"time": times[i], "last": bars[i].close} for i in wanted]
+
+
+def _rows(stored: list[StoredForecast], after: int, until: int) -> list[Message]:
+    messages = {seq: _essentials(payload) for seq, payload in stored if seq <= until}
+    return [
+        {
+            "seq": seq,
+            "time": message["time"],
+            "last": message["last"],
+            "labels": message["labels"],
+            "outcomes": {name: _outcome(name, seq, messages) for name in message["portfolios"]},
+        }
+        for seq, message in messages.items()
+        if seq > after
+    ]
+
+
+def _essentials(payload: bytes) -> Message:
+    message = orjson.loads(payload)
+    return {key: message[key] for key in ("time", "symbols", "horizons", "last", "portfolios")} | {
+        "labels": message["diagnostics"]["labels"],
+        "gaps": message["quality"]["gaps"],
+        "differences": message["returns"]["kind"] == "difference",
+    }
+
+
+def _outcome(name: str, seq: int, messages: dict[int, Message]) -> Message | None:
+    """The P&L realised at ``seq`` over the shortest horizon, beside the VaR stated for it."""
+    now = messages[seq]
+    horizon = now["portfolios"][name].get("horizons", now["horizons"])[0]
+    then = messages.get(seq - horizon)
+    # A move across an outage is not the move that was forecast.
+    if then is None or then["gaps"] != now["gaps"] or name not in then["portfolios"]:
+        return None
+    risk = then["portfolios"][name]
+    if risk.get("horizons", then["horizons"])[0] != horizon:
+        return None
+    in_money = "quantities" in risk or now["differences"]
+    moves = {
+        symbol: after - before if in_money else after / before - 1
+        for symbol, before, after in zip(now["symbols"], then["last"], now["last"], strict=True)
+    }
+    amounts = risk.get("quantities", risk.get("weights", [1 / len(moves)] * len(moves)))
+    held = zip(risk.get("symbols", moves), amounts, strict=True)
+    return {
+        "pnl": sum(amount * moves[symbol] for symbol, amount in held),
+        "var": {level: values[0] for level, values in risk["var"].items()},
+    }

@@ -1,0 +1,104 @@
+"""``/metrics``: the gateway's own tallies, and each panel's as its worker left them in Redis."""
+
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from craft_stream.gateway.http.panel_directory import Sighting
+from craft_stream.gateway.hub import Hub
+from craft_stream.protocol.messages import PanelState
+from craft_stream.store.worker_report import Histogram
+
+_FAMILIES = {
+    "redis_up": ("gauge", "1 if Redis answered this scrape."),
+    "subscribers": ("gauge", "Open subscriptions."),
+    "forecasts_sent": ("counter", "Forecasts sent to subscribers."),
+    "forecasts_skipped": ("counter", "Forecasts left out for latest-only subscribers."),
+    "slow_subscribers_closed": ("counter", "Subscribers closed for being too slow."),
+    "requests_refused": ("counter", "Requests answered with an error."),
+    "panel_state": ("gauge", "1 for the panel's present state."),
+    "forecast_fresh": ("gauge", "1 if the newest forecast is fresh."),
+    "forecast_seq": ("gauge", "The seq of the newest forecast."),
+    "tick_lag_seconds": ("gauge", "From the newest live bar's end until the engine had it."),
+    "bar_latency_seconds": ("histogram", "From the engine having a bar until its commit."),
+    "refit_seconds": ("histogram", "Time taken by regime refits."),
+    "pending_bars": ("gauge", "Bars that wait for their commit."),
+    "redis_retries": ("counter", "Commits that were tried again."),
+    "input_events": ("counter", "Ticks and frames dropped or repaired, by cause."),
+    "scored_forecasts": ("gauge", "Forecasts in the track record, at the first horizon."),
+    "var_breaches": ("gauge", "Those among them whose equal-weight VaR was breached."),
+    "calibration_failed": ("gauge", "1 if the track record's status is failed."),
+}
+_TALLIES = {
+    "forecasts_sent": "sent",
+    "forecasts_skipped": "skipped",
+    "slow_subscribers_closed": "too_slow",
+    "requests_refused": "refused",
+}
+
+
+class _Scrape(Collector):
+    def __init__(self) -> None:
+        self._families = {
+            name: Metric(f"craft_{name}", text, kind) for name, (kind, text) in _FAMILIES.items()
+        }
+
+    def collect(self) -> Iterator[Metric]:
+        return iter(self._families.values())
+
+    def add(self, name: str, value: float, suffix: str = "", **labels: str) -> None:
+        family = self._families[name]
+        suffix = "_total" if family.type == "counter" else suffix
+        family.add_sample(family.name + suffix, labels, float(value))
+
+    def add_histogram(self, name: str, histogram: Histogram, panel: str) -> None:
+        bounds = [*map(str, histogram.bounds), "+Inf"]
+        for bound, count in zip(bounds, accumulate(histogram.counts), strict=False):
+            self.add(name, count, "_bucket", panel=panel, le=bound)
+        self.add(name, sum(histogram.counts), "_count", panel=panel)
+        self.add(name, histogram.sum, "_sum", panel=panel)
+
+    def add_panel(self, sighting: Sighting) -> None:
+        panel, now = sighting.standing.panel, sighting.standing.message(sighting.newest)
+        for state in get_args(PanelState):
+            self.add("panel_state", state == now["state"], panel=panel, state=state)
+        self.add("forecast_fresh", now["fresh"], panel=panel)
+        self.add("forecast_seq", now["seq"], panel=panel)
+        if status := sighting.standing.status:
+            report = status.report
+            if report.tick_lag is not None and status.alive:
+                self.add("tick_lag_seconds", report.tick_lag, panel=panel)
+            self.add_histogram("bar_latency_seconds", report.latency, panel)
+            self.add_histogram("refit_seconds", report.refit_time, panel)
+            self.add("pending_bars", report.pending_bars, panel=panel)
+            self.add("redis_retries", report.redis_retries, panel=panel)
+            for cause, count in report.counters.items():
+                self.add("input_events", count, panel=panel, cause=cause)
+        if record := sighting.track_record:
+            scored = record["scored"][0]
+            self.add("scored_forecasts", scored, panel=panel)
+            for level, shares in record["breaches"].items():
+                self.add("var_breaches", round((shares[0] or 0) * scored), panel=panel, level=level)
+            self.add("calibration_failed", record["status"] == "failed", panel=panel)
+
+
+def _text(own: Mapping[str, float], sightings: list[Sighting]) -> bytes:
+    scrape, registry = _Scrape(), CollectorRegistry()
+    for name, value in own.items():
+        scrape.add(name, value)
+    for sighting in sightings:
+        scrape.add_panel(sighting)
+    registry.register(scrape)
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)
+
+
+async def exposition(hub: Hub, sightings: list[Sighting] | None) -> bytes:
+    """``sightings`` is None if Redis did not answer."""
+    own = {name: hub.counts[tally] for name, tally in _TALLIES.items()}
+    own |= {"redis_up": sightings is not None, "subscribers": len(hub.subscribers)}
+    return await hub.threads.on_request(_text, own, sightings or [])

@@ -1,0 +1,115 @@
+"""What clients are told about a panel: its state, and whether its forecast is fresh."""
+
+import time
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from craft_stream.market.times import format_duration, format_time, from_datetime
+from craft_stream.protocol.encoding import freshness_of
+from craft_stream.protocol.portfolios import check_known
+from craft_stream.protocol.requests import Selection
+from craft_stream.store.worker_report import PanelStatus
+
+if TYPE_CHECKING:
+    from craft_stream.model.forecast import Forecast
+
+_NOT_FORECASTING = ("stale", "feed_down", "ended")
+
+
+@dataclass(eq=False)
+class Entry:
+    """A committed forecast. ``forecast`` is there if this process made it a moment ago."""
+
+    seq: int
+    payload: bytes
+    forecast: "Forecast | None" = None
+
+    @cached_property
+    def freshness(self) -> dict[str, Any]:
+        return freshness_of(self.payload)
+
+    @cached_property
+    def expires(self) -> int | None:
+        moment = self.freshness["expires_at"]
+        return from_datetime(datetime.fromisoformat(moment)) if moment else None
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The last reading of a panel's status from Redis."""
+
+    panel: str
+    status: PanelStatus | None = None
+    trouble: str = field(default="", kw_only=True)
+    """Why the last attempt to read it failed; ``status`` is then an earlier reading."""
+
+    @property
+    def seq(self) -> int:
+        return self.status.position.seq if self.status else 0
+
+    @property
+    def epoch(self) -> str | None:
+        return self.status.definition.epoch if self.status else None
+
+    @cached_property
+    def horizons(self) -> tuple[int, ...]:
+        return self.status.definition.model_settings().forecast_horizons if self.status else ()
+
+    def check(self, selection: Selection) -> None:
+        """Refuse symbols and horizons that the panel, if it is known yet, does not have."""
+        if self.status:
+            check_known("symbol", selection.symbols, self.status.definition.symbols)
+            check_known("horizon", selection.horizons, self.horizons)
+
+    def state(self, newest: Entry | None) -> tuple[str, str]:
+        """The worker's own word, unless there is reason to doubt it."""
+        if self.trouble:
+            return "stale", self.trouble
+        # A forecast committed since the reading is later news than the reading is.
+        since = newest.freshness["source"] if newest and newest.seq > self.seq else None
+        if since and not (self.status and self.status.alive):
+            return ("warming_up" if since == "backfill" else "live"), ""
+        if self.status is None:
+            return "warming_up", "waiting for the first bar"
+        report = self.status.report
+        if not self.status.alive and report.state not in ("ended", "feed_down"):
+            return "stale", "no worker is running this panel"
+        if self.status.alive and report.blocked:
+            return "stale", report.blocked
+        if report.state == "warming_up" and since in ("live", "replay"):
+            return "live", ""
+        if report.state == "live" and newest and (newest.expires or 2**63) <= time.time_ns():
+            return "stale", "the next bar is overdue"
+        return report.state, report.detail
+
+    def is_stopped(self, newest: Entry | None) -> bool:
+        return self.state(newest)[0] in _NOT_FORECASTING
+
+    def is_fresh(self, entry: Entry, newest: Entry | None) -> bool:
+        """Live, unexpired, not superseded, and from a panel that is still forecasting."""
+        if self.trouble or entry.expires is None or entry.expires <= time.time_ns():
+            return False
+        if entry.seq < max(self.seq, newest.seq if newest else 0):
+            return False
+        return entry.seq > self.seq or not self.is_stopped(entry)
+
+    def message(self, newest: Entry | None) -> dict[str, Any]:
+        state, detail = self.state(newest)
+        is_fresh = bool(newest and self.is_fresh(newest, newest))
+        status = self.status
+        bar_size = status.definition.bar_size if status else None
+        waiting = status.report.bars_until_forecast if status else None
+        return {
+            "panel": self.panel,
+            "state": state,
+            "detail": detail,
+            "seq": max(self.seq, newest.seq if newest else 0),
+            "epoch": self.epoch,
+            "fresh": is_fresh and state not in _NOT_FORECASTING,
+            "source": newest.freshness["source"] if newest else None,
+            "bar": format_duration(bar_size) if bar_size else None,
+            "bars_until_forecast": 0 if newest else waiting,
+            "sent_at": format_time(time.time_ns()),
+        }

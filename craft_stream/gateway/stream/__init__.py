@@ -1,0 +1,1 @@
+"""Websocket subscriptions and requests."""

@@ -1,0 +1,179 @@
+"""Reading one client's requests and answering them, one at a time and in order."""
+
+import asyncio
+import time
+from typing import TYPE_CHECKING, Any
+
+import orjson
+from pydantic import TypeAdapter, ValidationError
+
+from craft_stream.errors import InputError
+from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.refusal import Refusal, as_refusal
+from craft_stream.gateway.stream.answers import answer, values_needed, within_limit
+from craft_stream.gateway.stream.subscriber import Subscriber
+from craft_stream.market.times import SECOND
+from craft_stream.protocol import limits
+from craft_stream.protocol.encoding import measure
+from craft_stream.protocol.portfolios import EQUAL
+from craft_stream.protocol.requests import (
+    Ack,
+    Question,
+    RemovePortfolio,
+    Request,
+    RequestId,
+    SetPortfolio,
+    Start,
+    explain,
+)
+from craft_stream.store.connection import RedisAway
+
+if TYPE_CHECKING:
+    from craft_stream.model.forecast import Forecast
+
+_REQUEST: TypeAdapter[Request] = TypeAdapter(Request)
+_REQUEST_ID: TypeAdapter[RequestId] = TypeAdapter(RequestId)
+_VALUES_IN_FLIGHT = 5 * limits.SCENARIO_VALUES
+
+
+class Allowance:
+    """A token bucket."""
+
+    def __init__(self) -> None:
+        self._left = float(limits.REQUEST_BURST)
+        self._since = time.monotonic()
+
+    def take(self) -> bool:
+        now = time.monotonic()
+        earned = (now - self._since) * limits.REQUESTS_PER_SECOND
+        self._left, self._since = min(self._left + earned, limits.REQUEST_BURST), now
+        if self._left < 1:
+            return False
+        self._left -= 1
+        return True
+
+
+class Requests:
+    def __init__(self, hub: Hub, subscriber: Subscriber) -> None:
+        self._hub = hub
+        self._subscriber = subscriber
+        self._channel = subscriber.channel
+        self._allowance = Allowance()
+
+    async def serve(self) -> None:
+        """Until the client closes."""
+        async for data in self._subscriber.link.connection:
+            raw = None
+            try:
+                raw = _parse(data)
+                await self._handle(raw)
+            except (Refusal, InputError, RedisAway) as error:
+                self._hub.counts["refused"] += 1
+                await self._send(as_refusal(error).message | {"id": _id_of(raw)})
+                # A flood of bad requests then costs its sender time, and the loop next to none.
+                await asyncio.sleep(0.1 / limits.REQUESTS_PER_SECOND)
+            else:
+                await asyncio.sleep(0)
+
+    async def _handle(self, raw: Any) -> None:
+        try:
+            request = _REQUEST.validate_python(raw)
+        except ValidationError as error:
+            raise explain(error) from None
+        if isinstance(request, Ack) and self._subscriber.acknowledge(request.seq):
+            return
+        # A replay in step has no clock but its subscribers, so it sets no rate.
+        if not (self._hub.in_step or self._allowance.take()):
+            raise Refusal(
+                "rate_limited", f"more than {limits.REQUESTS_PER_SECOND} requests a second"
+            )
+        match request:
+            case Start():
+                self._subscriber.start()
+            case SetPortfolio():
+                await self._set_portfolio(request)
+            case RemovePortfolio():
+                await self._remove_portfolio(request)
+            case Question():
+                await self._answer(request, request.type)
+
+    async def _set_portfolio(self, request: SetPortfolio) -> None:
+        subscriber, standing = self._subscriber, self._channel.standing
+        if request.name == EQUAL:
+            raise InputError(f"the name {EQUAL!r} is taken by the equal-weight portfolio")
+        if len(subscriber.portfolios.keys() | {request.name}) > limits.PORTFOLIOS:
+            raise Refusal("too_large", f"a connection may hold {limits.PORTFOLIOS} portfolios")
+        if standing.status:
+            request.check(request.name, standing.status.definition.symbols, standing.horizons)
+        async with subscriber.turn:
+            reply = self._confirmation(request)
+            if forecast := await self._last_sent():
+                risk = await self._hub.threads.per_bar(measure, forecast, request)
+                reply |= {"seq": forecast.seq, "fresh": self._is_fresh(forecast.seq), "risk": risk}
+            encoded = within_limit(reply)
+            subscriber.portfolios[request.name] = request
+            await self._send(encoded)
+
+    async def _remove_portfolio(self, request: RemovePortfolio) -> None:
+        async with self._subscriber.turn:
+            if self._subscriber.portfolios.pop(request.name, None) is None:
+                raise Refusal("not_found", f"this connection has no portfolio {request.name!r}")
+            await self._send(self._confirmation(request))
+
+    def _confirmation(self, request: SetPortfolio | RemovePortfolio) -> dict[str, Any]:
+        unmeasured = {"seq": None, "fresh": False, "risk": None}
+        return {"type": "portfolio", "id": request.id, "name": request.name, **unmeasured}
+
+    async def _last_sent(self) -> "Forecast | None":
+        if not (self._subscriber.forecasts_sent and self._subscriber.cursor):
+            return None
+        try:
+            return await self._channel.forecast_at(self._subscriber.cursor)
+        except (Refusal, RedisAway):
+            return None  # the positions still count from the next forecast on
+
+    async def _answer(self, question: Question, kind: str) -> None:
+        hub, channel = self._hub, self._channel
+        if question.seq is None and channel.newest is None:
+            raise Refusal("not_found", "there is no forecast yet")
+        forecast = await channel.forecast_at(channel.seq if question.seq is None else question.seq)
+        header = {
+            "type": kind,
+            "id": question.id,
+            "panel": channel.panel,
+            "seq": forecast.seq,
+            "fresh": self._is_fresh(forecast.seq),
+        }
+        needed = values_needed(question, forecast)
+        if hub.scenario_values + needed > _VALUES_IN_FLIGHT:
+            raise Refusal("unavailable", "the gateway is busy sending scenarios; try again")
+        hub.scenario_values += needed
+        try:
+            parts = answer(header, question, forecast)
+            while part := await hub.threads.on_request(next, parts, None):
+                await self._send(part)
+        finally:
+            hub.scenario_values -= needed
+
+    def _is_fresh(self, seq: int) -> bool:
+        newest = self._channel.newest
+        return bool(
+            newest and newest.seq == seq and self._channel.standing.is_fresh(newest, newest)
+        )
+
+    async def _send(self, message: bytes | dict[str, Any]) -> None:
+        await self._subscriber.link.send(message, self._hub.settings.stall_timeout / SECOND)
+
+
+def _parse(data: str | bytes) -> Any:
+    try:
+        return orjson.loads(data)
+    except orjson.JSONDecodeError as error:
+        raise InputError(f"a request is a JSON object: {error}") from None
+
+
+def _id_of(raw: Any) -> int | str | None:
+    try:
+        return _REQUEST_ID.validate_python(raw["id"])
+    except (TypeError, KeyError, ValidationError):
+        return None

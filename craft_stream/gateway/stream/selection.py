@@ -1,0 +1,118 @@
+"""Cutting a forecast message down to what a client chose, and into parts that it can take."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, get_args
+
+import orjson
+
+from craft_stream.errors import InputError
+from craft_stream.gateway.refusal import Refusal
+from craft_stream.protocol.encoding import encode
+from craft_stream.protocol.limits import MESSAGE_BYTES
+from craft_stream.protocol.portfolios import check_known
+from craft_stream.protocol.requests import EVERYTHING, Section, Selection
+
+Message = dict[str, Any]
+
+_BY_HORIZON_AND_SYMBOL = ("returns", "prices")
+_WHOLE_PANEL = ("portfolios", "diagnostics", "track_record")
+_POSITIONS = ("symbols", "weights", "quantities")
+
+
+def positions(kind: str, asked: Sequence[Any], known: Sequence[Any]) -> list[int]:
+    """Where ``asked`` stand in ``known``; all of it if nothing is asked."""
+    check_known(kind, asked, known)
+    if len(set(asked)) < len(asked):
+        raise InputError(f"a {kind} is named twice")
+    index = {item: position for position, item in enumerate(known)}
+    return [index[item] for item in asked or known]
+
+
+def _pick(items: Sequence[Any], chosen: Sequence[int]) -> list[Any]:
+    return [items[position] for position in chosen]
+
+
+def _cut(message: Message, rows: Sequence[int], columns: Sequence[int]) -> Message:
+    cut = message | {
+        "horizons": _pick(message["horizons"], rows),
+        "symbols": _pick(message["symbols"], columns),
+        "last": _pick(message["last"], columns),
+    }
+    for section in message.keys() & _BY_HORIZON_AND_SYMBOL:
+        cut[section] = {
+            name: table if name == "kind" else [_pick(table[row], columns) for row in rows]
+            for name, table in message[section].items()
+        }
+    return cut
+
+
+def _at_horizons(risk: Message, panel_horizons: Sequence[int], asked: Sequence[int]) -> Message:
+    own = list(risk.get("horizons", panel_horizons))
+    rows = [own.index(horizon) for horizon in asked if horizon in own]
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {level: _pick(values, rows) for level, values in value.items()}
+        return _pick(value, rows)
+
+    return {name: value if name in _POSITIONS else cut(value) for name, value in risk.items()}
+
+
+def narrow(message: Message, selection: Selection) -> Message:
+    """Portfolios still cover all their symbols, so that contributions still sum to ES."""
+    dropped = set(get_args(Section)) - set(selection.sections) if selection.sections else ()
+    message = {key: value for key, value in message.items() if key not in dropped}
+    rows = positions("horizon", selection.horizons, message["horizons"])
+    columns = positions("symbol", selection.symbols, message["symbols"])
+    if selection.horizons and "portfolios" in message:
+        message["portfolios"] = {
+            name: _at_horizons(risk, message["horizons"], selection.horizons)
+            for name, risk in message["portfolios"].items()
+        }
+    return _cut(message, rows, columns) if selection.horizons or selection.symbols else message
+
+
+def whole(payload: bytes, selection: Selection) -> bytes:
+    """The selection as one message of any size."""
+    return payload if selection == EVERYTHING else encode(narrow(orjson.loads(payload), selection))
+
+
+def _pieces(message: Message, size: int) -> Iterator[Message]:
+    """Each is a forecast of some of the symbols. What concerns them all goes in each if it fits."""
+    rows, count = range(len(message["horizons"])), len(message["symbols"])
+    shared = {key: message[key] for key in _WHOLE_PANEL if key in message}
+    shared_size = len(encode(shared))
+    is_repeated = shared_size < MESSAGE_BYTES // 3
+    if not is_repeated:
+        message = {key: value for key, value in message.items() if key not in shared}
+    width = max(1, count * (MESSAGE_BYTES // 2) // (size - shared_size))
+    for first in range(0, count, width):
+        yield _cut(message, rows, range(first, min(first + width, count)))
+    if not is_repeated:
+        bare = _cut(message, rows, ())
+        for name, risk in shared.pop("portfolios", {}).items():
+            yield bare | {"portfolios": {name: risk}}
+        yield from (bare | {key: value} for key, value in shared.items())
+
+
+def _numbered(piece: Message, part: int, parts: int) -> bytes:
+    freshness = piece.pop("freshness")
+    encoded = encode(piece | {"part": part, "parts": parts, "freshness": freshness})
+    if len(encoded) > MESSAGE_BYTES:
+        raise Refusal(
+            "too_large", "this forecast cannot be sent: choose fewer horizons or sections"
+        )
+    return encoded
+
+
+def render(
+    payload: bytes, selection: Selection, own_portfolios: Mapping[str, Message] | None = None
+) -> list[bytes]:
+    """One message, or several parts if it would be too large."""
+    message = orjson.loads(payload)
+    message["portfolios"] |= own_portfolios or {}
+    message = narrow(message, selection)
+    if len(encoded := encode(message)) <= MESSAGE_BYTES:
+        return [encoded]
+    pieces = list(_pieces(message, len(encoded)))
+    return [_numbered(piece, part, len(pieces)) for part, piece in enumerate(pieces, 1)]

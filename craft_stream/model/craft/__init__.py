@@ -1,0 +1,1 @@
+"""The paper's estimator: profiles, SVD, change points, regimes, correspondence and weights."""

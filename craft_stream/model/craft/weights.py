@@ -1,0 +1,150 @@
+"""The composite weight of each analog: regime compatibility times similarity."""
+
+import numpy as np
+from numba import njit
+
+from craft_stream.arrays import Floats
+from craft_stream.model.craft.correspondence import Estimate
+from craft_stream.model.craft.labelling import Labelling
+from craft_stream.model.craft.library import Library, volume_tilts
+from craft_stream.model.settings import ModelSettings
+
+KERNEL_FLOOR = 1e-12
+MIRROR_WEIGHT = 0.5
+"""Of a path's mirror image, relative to the path. It damps the sample's drift."""
+_TINY = 1e-300
+
+
+def analog_weights(
+    library: Library,
+    labelling: Labelling,
+    estimate: Estimate,
+    today: Floats,
+    settings: ModelSettings,
+) -> Floats:
+    """(2, n_origins), summing to one: of the paths, then of their mirror images."""
+    if settings.distance_weight:
+        kernel = _log_kernel(library, today)
+        scores = np.multiply(kernel, settings.distance_weight, out=kernel).astype(float)
+    else:
+        scores = np.zeros(len(library))
+    if settings.volume_exponent:
+        scores += volume_tilts(library.volumes.rows, settings.volume_exponent)
+    if settings.tail_penalty:
+        scores -= settings.tail_penalty * labelling.extremeness.rows
+    if settings.joint_targets and (joint := _joint(labelling, estimate, settings)) is not None:
+        scores += settings.regime_weight * joint
+        scores -= scores.max()
+    else:
+        _add_compatibility(
+            _log_ratio(estimate.probabilities, estimate.overall, settings),
+            labelling.fit.validation.target_weights,
+            settings.regime_weight,
+            labelling.classes.rows,
+            scores,
+        )
+    weights = np.empty((2, len(scores)))
+    _share_out(np.exp(scores, out=scores), MIRROR_WEIGHT if settings.adaptive else 0.0, weights)
+    return weights
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def effective_origins(weights):  # type: ignore[no-untyped-def]
+    """Kish's effective sample size, with a path and its mirror image counted as one."""
+    squares = 0.0
+    for row in range(weights.shape[1]):
+        squares += (weights[0, row] + weights[1, row]) ** 2
+    return 1 / squares
+
+
+def _log_ratio(conditional: Floats, overall: Floats, settings: ModelSettings) -> Floats:
+    # The paper gives each path p(class | key), so a class gets its count times that and the
+    # common, calm one counts twice. Dividing by p(class) gives each class its probability.
+    return np.log((conditional / (overall + _TINY) if settings.adaptive else conditional) + _TINY)
+
+
+def _joint(labelling: Labelling, estimate: Estimate, settings: ModelSettings) -> Floats | None:
+    """Scores from p(whole forward label | key), given ``min_support`` origins a joint class."""
+    digits = settings.regimes ** np.arange(8)
+    keys, classes = labelling.keys.rows, labelling.classes.rows
+    joint = np.unique(classes @ digits[: classes.shape[1]], return_inverse=True)[1]
+    totals = np.bincount(joint)
+    if estimate.support <= settings.min_support * len(totals):
+        return None
+    codes = keys @ digits[: keys.shape[1]]
+    matches = np.zeros(len(keys))
+    for key, weight in estimate.key_weights.items():
+        matches[codes == key @ digits[: len(key)]] = weight
+    alpha = labelling.fit.validation.shrinkage
+    overall = (totals + alpha) / (totals + alpha).sum()
+    conditional = (np.bincount(joint, matches) + alpha * overall) / (estimate.support + alpha)
+    return _log_ratio(conditional, overall, settings)[joint]
+
+
+def _log_kernel(library: Library, today: Floats) -> Floats:
+    """A Gaussian kernel on standardised distance, whose bandwidth is the median distance."""
+    squares = np.zeros(len(library), today.dtype)
+    _squared_distances(*library.backward.span, today, library.backward_svd.scale, squares)
+    ranked = squares.copy()
+    ranked.partition(len(ranked) // 2)
+    # When most profiles equal today's, as in a flat market, the median distance is zero.
+    variance = _median_root(ranked) ** 2 or float(squares.mean()) or 1.0
+    squares *= -0.5 / max(variance, 1e-12)
+    kernel = np.exp(squares, out=squares)
+    kernel += KERNEL_FLOOR
+    return np.log(kernel, out=kernel)
+
+
+@njit(cache=True, nogil=True)
+def _median_root(squares):  # type: ignore[no-untyped-def]
+    """``squares`` are partitioned about the middle."""
+    middle = len(squares) // 2
+    lower = squares[middle if len(squares) % 2 else 0]
+    for row in range(middle):
+        lower = max(lower, squares[row])
+    return (np.sqrt(np.float64(lower)) + np.sqrt(np.float64(squares[middle]))) / 2
+
+
+@njit(cache=True, nogil=True)
+def _squared_distances(buffer, start, end, today, scales, squares):  # type: ignore[no-untyped-def]
+    """Four columns at a time, which are read from memory in little more time than one."""
+    inverses, fours = np.empty_like(today), len(buffer) // 4 * 4
+    for column in range(len(buffer)):
+        inverses[column] = 1 / scales[column]
+    for first in range(0, fours, 4):
+        for row in range(np.uint64(len(squares))):
+            total = squares[row]
+            for offset in range(4):
+                column = np.uint64(first + offset)
+                gap = (buffer[column, np.uint64(start) + row] - today[column]) * inverses[column]
+                total += gap * gap
+            squares[row] = total
+    for column in range(fours, len(buffer)):
+        for row, value in enumerate(buffer[column, start:end]):
+            gap = (value - today[column]) * inverses[column]
+            squares[row] += gap * gap
+
+
+@njit(cache=True, nogil=True)
+def _add_compatibility(logs, target_weights, weight, classes, scores):  # type: ignore[no-untyped-def]
+    """Also shifts the scores so that the highest is zero."""
+    for target in range(len(logs)):
+        factor, by_class = weight * target_weights[target], logs[target]
+        for row in range(len(scores)):
+            scores[row] += factor * by_class[np.uint64(classes[row, target])]
+    highest = -np.inf
+    for score in scores:
+        highest = max(highest, score)
+    for row in range(len(scores)):
+        scores[row] -= highest
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _share_out(masses, mirror, weights):  # type: ignore[no-untyped-def]
+    total = 0.0
+    for row in range(len(masses)):
+        total += masses[row]
+    share = 1 / (total * (1 + mirror))
+    for row in range(len(masses)):
+        weights[0, row] = share * masses[row]
+        weights[1, row] = share * mirror * masses[row]

@@ -1,0 +1,1 @@
+"""How the symbols move together today."""

@@ -1,0 +1,1 @@
+"""How past forecasts turned out, and what is done about it."""

@@ -1,0 +1,1 @@
+"""Each symbol's quantiles, from columns that are kept sorted."""

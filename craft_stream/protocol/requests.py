@@ -1,0 +1,153 @@
+"""What a client may say: the query of its subscription, and its requests."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from craft_stream.errors import InputError
+from craft_stream.protocol import limits
+from craft_stream.protocol.portfolios import Horizon, Portfolio, PortfolioName
+from craft_stream.settings import CommaSeparated
+
+Section = Literal["returns", "prices", "portfolios", "diagnostics", "track_record"]
+Whole = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
+RequestId = Whole | Annotated[str, Field(max_length=64)]
+
+
+def explain(error: ValidationError) -> InputError:
+    """The first problem in one line."""
+    problem = error.errors()[0]
+    place = ".".join(str(part)[:64] for part in problem["loc"])
+    cause = problem["msg"].removeprefix("Value error, ")[:300]
+    return InputError(f"{place}: {cause}" if place else cause)
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Selection(_Strict):
+    """The part of each forecast that a client wants. Empty means all."""
+
+    symbols: Annotated[tuple[str, ...], CommaSeparated] = ()
+    horizons: Annotated[tuple[int, ...], CommaSeparated] = ()
+    sections: Annotated[tuple[Section, ...], CommaSeparated] = ()
+
+    @model_validator(mode="after")
+    def _no_repeats(self) -> Self:
+        for name, items in (("symbols", self.symbols), ("horizons", self.horizons)):
+            if len(set(items)) < len(items):
+                raise ValueError(f"{name}: one is named twice")
+        return self
+
+
+EVERYTHING = Selection.model_construct()
+
+
+class Subscription(Selection):
+    """The query of ``/v1/stream``."""
+
+    panel: str | None = None
+    after: int | None = Field(None, ge=0, lt=2**63)
+    epoch: str | None = None
+    on_slow: Literal["close", "latest"] = "close"
+    ack: bool = False
+    paused: bool = False
+
+    @property
+    def selection(self) -> Selection:
+        chosen = Selection(symbols=self.symbols, horizons=self.horizons, sections=self.sections)
+        return EVERYTHING if chosen == EVERYTHING else chosen
+
+
+class _Request(_Strict):
+    id: RequestId | None = Field(None, description="Repeated in the answer.")
+
+
+class Start(_Request):
+    """Begin the stream of a subscription made with ``paused=true``."""
+
+    type: Literal["start"]
+
+
+class Ack(_Request):
+    """Done with this forecast: a subscription made with ``ack=true`` may have the next."""
+
+    type: Literal["ack"]
+    seq: Whole
+
+
+class SetPortfolio(_Request, Portfolio):
+    """Add or replace a portfolio that only this connection sees."""
+
+    type: Literal["set_portfolio"]
+    name: PortfolioName
+
+
+class RemovePortfolio(_Request):
+    type: Literal["remove_portfolio"]
+    name: PortfolioName
+
+
+class Question(_Request):
+    seq: Whole | None = Field(None, description="The forecast asked about. Default: the newest.")
+
+
+class GetScenarios(Question):
+    """Whole joint paths: seeded draws, or without ``count`` the full weighted set."""
+
+    type: Literal["scenarios"]
+    count: int | None = Field(None, strict=True, ge=1, le=limits.SCENARIOS)
+    seed: Whole | None = None
+    values: Literal["returns", "prices"] = "returns"
+    symbols: tuple[str, ...] = ()
+    horizons: tuple[Horizon, ...] = ()
+
+
+class GetAnalogs(Question):
+    """The past origins that weigh most in the forecast."""
+
+    type: Literal["analogs"]
+    count: int = Field(10, strict=True, ge=1, le=limits.ANALOGS)
+
+
+class GetCorrelation(Question):
+    type: Literal["correlation"]
+    horizon: Horizon
+    symbols: tuple[str, ...] = ()
+
+
+class GetProbability(Question):
+    """The chance that a symbol's return ends above or below a threshold."""
+
+    type: Literal["probability"]
+    symbol: str
+    horizon: Horizon
+    above: float | None = Field(None, strict=True)
+    below: float | None = Field(None, strict=True)
+
+    @model_validator(mode="after")
+    def _one_threshold(self) -> Self:
+        if (self.above is None) == (self.below is None):
+            raise ValueError("give either above or below")
+        return self
+
+
+class GetCorrespondence(Question):
+    """How often each forward regime followed each backward one."""
+
+    type: Literal["correspondence"]
+
+
+Request = Annotated[
+    Start
+    | Ack
+    | SetPortfolio
+    | RemovePortfolio
+    | GetScenarios
+    | GetAnalogs
+    | GetCorrelation
+    | GetProbability
+    | GetCorrespondence,
+    Field(discriminator="type"),
+]

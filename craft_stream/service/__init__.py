@@ -1,1 +1,0 @@
-"""The event loop, the gateway and its clients."""

@@ -1,0 +1,240 @@
+"""Playing a history through a panel, from where an earlier run stopped."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import AsyncGenerator, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from craft_stream.errors import InputError
+from craft_stream.files.history import History
+from craft_stream.market.bars import Bar
+from craft_stream.market.times import SECOND, format_time
+from craft_stream.model.engine import Engine
+from craft_stream.model.forecast import Forecast
+from craft_stream.model.settings import ModelSettings
+from craft_stream.protocol.encoding import measures_these
+from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.sources.replay.jsonl import Output
+from craft_stream.store.journal import encode_bar
+from craft_stream.store.settings import PanelSettings
+from craft_stream.worker.pipeline import REPLAY, Panel, PanelSpec
+from craft_stream.worker.worker import Worker
+
+_BARS_A_READ = 256
+
+
+@dataclass
+class ReplayProgress:
+    """Kept up to date while a replay runs, so it can be read at any time, also after a stop."""
+
+    phase: str = "starting"
+    """One of starting, checking, rewriting, warming up, forecasting and ended."""
+    fraction: float = 0.0
+    bars: int = 0
+    resumed_bars: int = 0
+    """Of ``bars``, those that an earlier run had committed."""
+    seq: int = 0
+    first_time: int | None = None
+    last_time: int | None = None
+    newest: bytes | None = None
+    """The newest forecast message."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def replay_spec(
+    history: History,
+    model: ModelSettings,
+    panel: PanelSettings,
+    portfolios: PortfolioSettings | None = None,
+) -> PanelSpec:
+    return PanelSpec(
+        panel.panel,
+        tuple(history.symbols),
+        model,
+        REPLAY,
+        history.bar_size,
+        history.timed,
+        portfolios,
+        keep_forecasts=panel.keep_forecasts,
+    )
+
+
+async def replay_panel(
+    worker: Worker,
+    history: History,
+    spec: PanelSpec,
+    *,
+    speed: float | None = None,
+    outputs: Sequence[Output] = (),
+    progress: ReplayProgress | None = None,
+) -> ReplayProgress:
+    """Play to the end. A history too short for any forecast is an ``InputError``."""
+    progress = progress or ReplayProgress()
+    await worker.run(spec, _Replay(worker, history, speed, outputs, progress).play)
+    progress.phase, progress.fraction = "ended", 1.0
+    return progress
+
+
+class _Replay:
+    def __init__(
+        self,
+        worker: Worker,
+        history: History,
+        speed: float | None,
+        outputs: Sequence[Output],
+        progress: ReplayProgress,
+    ) -> None:
+        self._worker = worker
+        self._history = history
+        self._speed = speed
+        self._outputs = outputs
+        self._progress = progress
+        self._digest = hashlib.blake2b(digest_size=16)
+        self._due: float | None = None
+
+    async def play(self, panel: Panel) -> None:
+        progress = self._progress
+        bars = self._read()
+        try:
+            if panel.ledger.position.bars:
+                await self._skip_committed(panel, bars)
+                if (behind := await self._continue_outputs(panel)) is not None:
+                    await bars.aclose()
+                    bars = self._read()
+                    await self._rewrite(panel, bars, behind)
+            panel.on_forecast = self._write
+            async for bar in bars:
+                progress.phase = "warming up" if panel.bars_until_forecast else "forecasting"
+                await self._feed(panel, bar)
+        finally:
+            await bars.aclose()
+        panel.count(self._history.counters)
+        if not progress.seq:
+            raise InputError(panel.ledger.engine.why_no_forecast())
+
+    async def _read(self) -> AsyncGenerator[Bar, None]:
+        """Parsing is done on a thread, a batch at a time, so that it never stalls the loop."""
+        bars = self._history.bars()
+        while True:
+            batch, error = await asyncio.to_thread(self._next_batch, bars)
+            for bar, self._progress.fraction in batch:
+                yield bar
+            if error:
+                raise error
+            if len(batch) < _BARS_A_READ:
+                return
+
+    def _next_batch(self, bars: Iterator[Bar]) -> tuple[list[tuple[Bar, float]], Exception | None]:
+        batch: list[tuple[Bar, float]] = []
+        try:
+            while len(batch) < _BARS_A_READ and (bar := next(bars, None)):
+                batch.append((bar, self._history.progress))
+        except InputError as error:
+            return batch, error
+        return batch, None
+
+    def _note(self, bar: Bar) -> bytes:
+        """Returns the cursor: a digest of every bar so far, by which the same input is known."""
+        progress = self._progress
+        progress.first_time = bar.time if progress.first_time is None else progress.first_time
+        progress.last_time = bar.time
+        progress.bars += 1
+        self._digest.update(encode_bar(bar))
+        return self._digest.digest()
+
+    async def _skip_committed(self, panel: Panel, bars: AsyncGenerator[Bar, None]) -> None:
+        position, progress = panel.ledger.position, self._progress
+        progress.phase = "checking"
+        cursor, before_last = None, self._digest
+        while progress.bars < position.bars and (bar := await anext(bars, None)):
+            if progress.bars == position.bars - 1:
+                before_last = self._digest.copy()
+            cursor = self._note(bar)
+        if cursor != position.cursor:
+            [last] = await self._worker.reader.recent_bars(panel.spec.name, 1)
+            before_last.update(encode_bar(last))
+            cause = f"{position.bars:,} bars of other input, which this input does not begin with"
+            if before_last.digest() == position.cursor and progress.bars == position.bars:
+                when = format_time(last.time, panel.spec.timed)
+                cause = (
+                    f"this input, but with other values in its last bar ({when}), which was "
+                    "perhaps unfinished; a published bar is never rewritten"
+                )
+            raise InputError(
+                f"panel {panel.spec.name!r} holds {cause}; "
+                "give this replay its own name with --panel"
+            )
+        progress.resumed_bars, progress.seq = position.bars, position.seq
+
+    async def _continue_outputs(self, panel: Panel) -> list[Output] | None:
+        """Returns the outputs that need the committed forecasts made again, or None to skip that.
+
+        After a change of portfolios the list may be empty: the table shown needs them too.
+        """
+        spec, ledger, warnings = panel.spec, panel.ledger, self._progress.warnings
+        seq, can_remake = ledger.position.seq, not ledger.definition.rebuilt_at
+        if not seq:
+            return None
+        behind = list(self._outputs)
+        for newest in await self._worker.reader.newest(spec.name):
+            self._progress.newest = newest[1]
+            if not measures_these(newest[1], spec.portfolios):
+                where = "in Redis" if can_remake else "in Redis, in files and as shown"
+                warnings.append(
+                    f"the portfolios have changed, but forecasts up to seq {seq} keep the old "
+                    f"ones {where}."
+                )
+                if can_remake:
+                    return behind
+            behind = [one for one in behind if not one.continue_from(newest, can_remake)]
+        if can_remake:
+            return behind or None
+        warnings += [
+            f"{output.path} begins at seq {seq + 1}: the panel has been rebuilt, so its earlier "
+            "forecasts cannot be made again. For all of them, replay under a new --panel name."
+            for output in behind
+        ]
+        return None
+
+    async def _rewrite(
+        self, panel: Panel, bars: AsyncGenerator[Bar, None], outputs: list[Output]
+    ) -> None:
+        """The same bars give the same forecasts, so a second engine makes the committed ones."""
+        self._progress.phase = "rewriting"
+        spec = panel.spec
+        engine = Engine(spec.symbols, spec.model, timed=spec.timed)
+        while engine.bars_seen < panel.ledger.position.bars:
+            if forecast := engine.step(await anext(bars)):
+                self._progress.newest = payload = spec.encode(forecast)
+                for output in outputs:
+                    output.write(payload, forecast)
+            await asyncio.sleep(0)
+
+    async def _feed(self, panel: Panel, bar: Bar) -> None:
+        gateway = self._worker.gateway
+        # At full speed the warm-up waits for nobody, so too little history is found at once.
+        if gateway and (self._speed or panel.bars_until_forecast <= 1):
+            await gateway.pace(panel.spec.name)
+        if self._speed:
+            await self._wait_for_its_time(panel.spec, bar, self._speed)
+        await panel.process(bar, cursor=self._note(bar), counters=self._history.counters)
+        if gateway and (self._speed or gateway.in_step):
+            await panel.committer.flush()
+
+    async def _wait_for_its_time(self, spec: PanelSpec, bar: Bar, speed: float) -> None:
+        """Time when the market was shut is left out. A bar without a time lasts a second."""
+        now, previous = time.monotonic(), self._progress.last_time
+        if self._due is None or previous is None:
+            self._due = now
+            return
+        lasts = min(bar.time - previous, spec.bar_size or bar.time - previous)
+        step = (lasts / SECOND if spec.timed else 1) / speed
+        # After a hold-up, carry on at the asked speed rather than rush to catch up.
+        self._due = max(self._due + step, now - 1.0)
+        await asyncio.sleep(self._due - now)
+
+    def _write(self, payload: bytes, forecast: Forecast) -> None:
+        self._progress.seq, self._progress.newest = forecast.seq, payload
+        for output in self._outputs:
+            output.write(payload, forecast)

@@ -1,0 +1,124 @@
+"""Forecasts and scenarios as Parquet tables."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from craft_stream.errors import InputError
+from craft_stream.model.forecast import Forecast
+from craft_stream.sources.replay.jsonl import claim, file_errors
+from craft_stream.store.reader import StoredForecast
+
+Columns = dict[str, Any]
+"""Arrays that broadcast to one shape, which ends in (horizon, symbol). Each cell is a row."""
+
+_ROW_GROUP_VALUES = 2**20
+_REPEATING = ["seq", "time", "scenario", "horizon", "symbol", "last"]
+
+
+def _index(message: dict[str, Any]) -> Columns:
+    time = message["time"]
+    is_timed = isinstance(time, str) and time.endswith("Z")
+    return {
+        "seq": np.int64(message["seq"]),
+        "time": np.datetime64(time[:-1], "us") if is_timed else np.int64(time),
+        "horizon": np.array(message["horizons"], np.int32)[:, None],
+        "symbol": np.arange(len(message["symbols"]), dtype=np.int32),
+    }
+
+
+def forecast_columns(message: dict[str, Any], _forecast: Forecast) -> Columns:
+    """A row for each horizon and symbol. A portfolio's figures repeat on every symbol's row."""
+    columns = _index(message)
+    columns["last"] = np.array(message["last"], float)
+    columns["mean"] = np.array(message["returns"]["mean"], float)
+    for name, section in (("return", "returns"), ("price", "prices")):
+        quantiles = np.array(message[section]["quantiles"], float)
+        for at, level in enumerate(message["levels"]):
+            columns[f"{name}_q{level}"] = quantiles[..., at]
+    for name, risk in message["portfolios"].items():
+        for measure in ("var", "es"):
+            for level, values in risk[measure].items():
+                known = dict(zip(risk.get("horizons", message["horizons"]), values, strict=True))
+                figures = [known.get(horizon) for horizon in message["horizons"]]
+                columns[f"{name}_{measure}_{level}"] = np.array(figures, float)[:, None]
+    return columns
+
+
+def scenario_columns(count: int, message: dict[str, Any], forecast: Forecast) -> Columns:
+    """A row for each scenario, horizon and symbol: the draws that a client would be sent."""
+    index = _index(message)
+    return {
+        "seq": index["seq"],
+        "time": index["time"],
+        "scenario": np.arange(count, dtype=np.int32)[:, None, None],
+        **index,
+        "return": forecast.scenarios(count),
+        "price": forecast.scenarios(count, prices=True),
+    }
+
+
+class ParquetFile:
+    """Written under another name and moved into place, as half a Parquet file cannot be read."""
+
+    def __init__(self, path: Path, columns: Callable[[dict[str, Any], Forecast], Columns]) -> None:
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot write {path}: not a plain file")
+        self.path = path
+        self._columns = columns
+        self._partial = path.with_name(path.name + ".partial")
+        with file_errors(path, InputError):
+            self._claim = claim(self._partial)
+        self._writer: pq.ParquetWriter | None = None
+        self._symbols: list[str] = []
+        self._held: list[Columns] = []
+
+    def continue_from(self, newest: StoredForecast, whole: bool) -> bool:
+        return False
+
+    def write(self, payload: bytes, forecast: Forecast) -> None:
+        message = orjson.loads(payload)
+        columns = self._columns(message, forecast)
+        self._symbols = message["symbols"]
+        self._held.append(columns)
+        if len(self._held) * len(columns) * max(map(np.size, columns.values())) > _ROW_GROUP_VALUES:
+            self._write_row_group()
+
+    def _write_row_group(self) -> None:
+        held, self._held = self._held, []
+        shape = np.broadcast_shapes(*map(np.shape, held[0].values()))
+        table = pa.table({name: self._array(name, held, shape) for name in held[0]})
+        with file_errors(self.path):
+            if self._writer is None:
+                self._writer = pq.ParquetWriter(
+                    self._partial, table.schema, compression="zstd", use_dictionary=_REPEATING
+                )
+            self._writer.write_table(table)
+
+    def _array(self, name: str, held: list[Columns], shape: tuple[int, ...]) -> pa.Array:
+        values = np.empty((len(held), *shape), held[0][name].dtype)
+        for row, columns in zip(values, held, strict=True):
+            row[...] = columns[name]
+        if name == "symbol":
+            return pa.array(self._symbols).take(values.ravel())
+        if values.dtype.kind == "M":
+            return pa.array(values.ravel(), pa.timestamp("us", "UTC"))
+        return pa.array(values.ravel(), from_pandas=True)
+
+    def close(self) -> None:
+        try:
+            if self._held:
+                self._write_row_group()
+            if self._writer:
+                with file_errors(self.path):
+                    self._writer.close()
+                    self._claim.close()
+                    self._partial.replace(self.path)
+        finally:
+            self._claim.close()
+            self._partial.unlink(missing_ok=True)

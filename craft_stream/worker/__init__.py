@@ -1,0 +1,1 @@
+"""The event loop: each panel's pipeline, and which process owns it."""
