@@ -90,11 +90,11 @@ def against_the_peer() -> None:
     pipe.send(FULL_LIBRARY_BARS)
     peer, engine, bars = Peer(), Engine(SYMBOLS, ModelSettings()), endless_bars()
     for bar in islice(bars, FULL_LIBRARY_BARS):
-        engine.step(bar)
+        engine.update(bar)
     pipe.recv()
     rounds = []
     for _ in range(ROUNDS):
-        step = np.median([seconds(engine.step, bar) for bar in islice(bars, BARS_A_ROUND)])
+        step = np.median([seconds(engine.update, bar) for bar in islice(bars, BARS_A_ROUND)])
         theirs = np.median([seconds(peer.step) for _ in range(PEER_BARS_A_ROUND)])
         pipe.send(BARS_A_ROUND)
         rounds.append((theirs, step, pipe.recv()))
@@ -139,12 +139,12 @@ def costs(calm: bool) -> list[str]:
         settings = ModelSettings(history=history, warmup=history + 30, refit_every=40)
         refits, bars = TimedRefits(), walk(n_symbols, calm)
         engine = Engine([f"S{i}" for i in range(n_symbols)], settings, executor=refits)
-        while not engine.step(next(bars)):
+        while not engine.update(next(bars)).forecast:
             pass
         jobs.append((engine, bars, refits, []))
     for _ in range(6):
         for engine, bars, _, steps in jobs:
-            steps += [seconds(engine.step, bar) for bar in islice(bars, 40)]
+            steps += [seconds(engine.update, bar) for bar in islice(bars, 40)]
     base, *larger = (np.array([np.median(s), np.median(r.times)]) for _, _, r, s in jobs)
     data = "calm" if calm else "wild"
     return [f"{data} data, standard: refit {1000 * base[1]:.0f} ms"] + [

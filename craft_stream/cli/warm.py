@@ -21,7 +21,7 @@ def _before_any_analog() -> None:
     settings = ModelSettings.parse({})
     engine = Engine(("a", "b"), settings)
     for step in range(1, 2 * settings.window):
-        engine.step(Bar(step, 2 + np.sin([step, step**2])))
+        engine.update(Bar(step, 2 + np.sin([step, step**2])))
 
 
 def _summaries() -> None:

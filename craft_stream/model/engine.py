@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.model import snapshot
 from craft_stream.model.craft.estimator import NO_CHANGES, Estimator
-from craft_stream.model.craft.labelling import Labelling
+from craft_stream.model.craft.labelling import CountChanges, Labelling
 from craft_stream.model.dependence.comovement import Comovement
 from craft_stream.model.forecast import Analogs, Forecast
 from craft_stream.model.last_prices import Tape, check_symbols
@@ -29,8 +29,15 @@ MODEL_VERSION = 1
 """Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""
 
 
+class Step(NamedTuple):
+    """What one bar gave."""
+
+    forecast: Forecast | None
+    count_changes: CountChanges
+
+
 class Engine(snapshot.Stored):
-    derived = ("forecast", "count_changes")
+    derived = ("forecast",)
 
     def __init__(
         self,
@@ -63,7 +70,6 @@ class Engine(snapshot.Stored):
         self.revive()
 
     def revive(self) -> None:
-        self.count_changes = NO_CHANGES
         shaper, labelling = self._shaper, self._estimator.labelling
         self.forecast = self._forecast(shaper, labelling) if shaper and labelling else None
 
@@ -123,7 +129,7 @@ class Engine(snapshot.Stored):
         if self.forecast:
             self.forecast = replace(self.forecast, seq=seq)
 
-    def step(self, bar: Bar) -> Forecast | None:
+    def update(self, bar: Bar) -> Step:
         """Learn one bar. A bar that is refused leaves the state as it was."""
         self._tape.check(bar)
         if self._tape.push(bar):
@@ -131,29 +137,30 @@ class Engine(snapshot.Stored):
         prices = self._tape.prices
         if self._shaper is None:
             if np.isnan(prices).any():
-                return None
+                return Step(None, NO_CHANGES)
             self._shaper = Shaper(self._tape, self.settings)
         if outcome := self._record.observe(prices, bar.after_gap):
             if self._drift.update(outcome.surprise):
                 self._estimator.schedule.drift_seen = True
             if self._calibration:
                 self._calibration.learn(outcome)
-        self._learn(bar, self._shaper)
+        count_changes = self._learn(bar, self._shaper)
         if labelling := self._estimator.labelling:
             self.seq += 1
             self.forecast = self._forecast(self._shaper, labelling, record=True)
-        return self.forecast
+        return Step(self.forecast, count_changes)
 
-    def _learn(self, bar: Bar, shaper: Shaper) -> None:
+    def _learn(self, bar: Bar, shaper: Shaper) -> CountChanges:
         library, number = self._estimator.library, self._estimator.bars + 1
         if bar.after_gap:
             library.drop_waiting()
         today, due = shaper.origin(number, bar, self._tape), library.due(number)
         future = shaper.future(due, library) if due else None
-        self.count_changes = self._estimator.learn(today, shaper.is_usable(today), future)
+        count_changes = self._estimator.learn(today, shaper.is_usable(today), future)
         if self._comovement and self._calibration:
             self._comovement.learn(shaper.surprises)
             self._comovement.adjust(library, self._calibration.log_portfolio)
+        return count_changes
 
     def _paths(self, shaper: Shaper, labelling: Labelling) -> WeightedPaths:
         settings, library, scale = self.settings, self._estimator.library, shaper.scale
@@ -226,4 +233,4 @@ def warm_kernels(preset: str = "adaptive") -> None:
     small = {"preset": preset, "window": 2, "warmup": 30, "history": 20, "calibration_rate": 1}
     engine = Engine(("a", "b"), ModelSettings.parse(small))
     for step in range(1, 51):  # past the first eviction, and the scale's first lesson
-        engine.step(Bar(step, 2 + np.sin([step, step**2])))
+        engine.update(Bar(step, 2 + np.sin([step, step**2])))

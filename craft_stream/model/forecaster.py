@@ -77,7 +77,7 @@ class Forecaster:
             self._engine = Engine(self.symbols, self._engine.settings, timed=timed)
         elif timed != self._timed and not isinstance(close, Bar):
             raise InputError("give a time with every bar or with none")
-        self._engine.step(bar)
+        self._engine.update(bar)
         self._timed = timed if self._timed is None else self._timed
 
     def forecast(self) -> Forecast:

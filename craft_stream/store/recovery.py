@@ -104,7 +104,7 @@ def roll_forward(panel: str, engine: Engine, journal: Iterable[bytes]) -> None:
         except ValueError as error:
             raise damaged(panel, error) from None
         try:
-            engine.step(bar)
+            engine.update(bar)
         except InputError as error:
             raise InputError(
                 f"panel {panel!r}: its stored bars do not suit these settings: {error}"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from craft_stream.market.bars import Bar
+from craft_stream.model.engine import CountChanges
 from craft_stream.store.journal import SnapshotId, encode_bar, journal_length, snapshots_to_keep
 from craft_stream.store.keys import PanelKeys
 from craft_stream.store.lease import Command
@@ -61,9 +62,10 @@ class Ledger:
     def confirmed_bars(self) -> int:
         return self.position.bars - len(self.pending)
 
-    def add(self, bar: Bar, forecast: bytes | None, cursor: bytes | None) -> None:
+    def add(
+        self, bar: Bar, changes: CountChanges, forecast: bytes | None, cursor: bytes | None
+    ) -> None:
         """Record the step that the engine has just taken."""
-        changes = self.engine.count_changes
         if changes.replace:
             counts = dict(changes.counts)
             self._counts = dict(counts)

@@ -147,9 +147,9 @@ class Panel:
         # With no lag the step waits for its own refit, and with a backlog speed matters more.
         if self.spec.model.refit_lag and not self._unpublished and not backfill:
             self._refits.hold()
-        forecast = self._engine.step(bar)
+        forecast, count_changes = self._engine.update(bar)
         payload = self.spec.encode(forecast, backfill) if forecast else None
-        self.ledger.add(bar, payload, cursor)
+        self.ledger.add(bar, count_changes, payload, cursor)
         self._has_been_live |= not backfill
         self._is_catching_up = not self._has_been_live
         if self._unpublished:

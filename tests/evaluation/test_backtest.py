@@ -27,7 +27,9 @@ def file(tmp_path):
 def test_it_scores_what_the_live_engine_publishes(file, preset):
     history = read_history(file)
     engine = Engine(history.symbols, ModelSettings.parse({"preset": preset, "warmup": 80}))
-    messages = [forecast.message() for bar in history.bars() if (forecast := engine.step(bar))]
+    messages = [
+        forecast.message() for bar in history.bars() if (forecast := engine.update(bar).forecast)
+    ]
     places = {message["time"]: place for place, message in enumerate(messages)}
     rows = select(backtest(file, preset=preset, **QUICK).by_origin, model="craft")
     assert len(rows) == 25 * 3

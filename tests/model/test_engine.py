@@ -41,7 +41,7 @@ def test_the_first_forecast_comes_at_the_warmup_bar_as_promised(preset):
     engine = engine_for(bars, preset=preset, **SMALL)
     for number, bar in enumerate(bars, 1):
         assert engine.bars_until_forecast == max(60 - number + 1, 0)
-        forecast = engine.step(bar)
+        forecast = engine.update(bar).forecast
         assert (forecast.seq if forecast else 0) == max(number - 59, 0)
 
 
@@ -61,7 +61,7 @@ def test_a_snapshot_at_any_bar_continues_identically(preset):
     unbroken = [wire(f) for f in forecasts_of(bars, preset=preset, **SMALL)]
     engine = engine_for(bars, preset=preset, **SMALL)
     for bar, expected in zip(bars, unbroken, strict=True):
-        assert wire(engine.step(bar)) == expected
+        assert wire(engine.update(bar).forecast) == expected
         if engine.bars_seen % 3 == 0:
             engine = Engine.restore(engine.snapshot(), engine.symbols, engine.settings)
             assert wire(engine.forecast) == expected
@@ -145,10 +145,10 @@ def test_a_refused_bar_changes_nothing(change, cause):
     bars = bars_of(switching_prices(70))
     engine = engine_for(bars, **SMALL)
     for bar in bars[:-1]:
-        engine.step(bar)
+        engine.update(bar)
     before = engine.snapshot()
     with pytest.raises(InputError, match=cause):
-        engine.step(replace(bars[-1], **change))
+        engine.update(replace(bars[-1], **change))
     assert engine.snapshot() == before
 
 
@@ -190,7 +190,7 @@ def test_differences_forecast_a_series_that_crosses_zero():
 
 def test_a_panel_that_never_moves_is_not_given_a_riskless_forecast():
     engine = engine_for([Bar(0, np.ones(2))], **SMALL)
-    assert not any(engine.step(bar) for bar in bars_of(np.ones((100, 2))))
+    assert not any(engine.update(bar).forecast for bar in bars_of(np.ones((100, 2))))
     assert "never moved" in engine.why_no_forecast()
 
 
@@ -231,11 +231,11 @@ def test_a_deep_copy_goes_its_own_way():
     settings = SMALL | {"preset": "paper", "refit_every": 200}
     engine = engine_for(calm, **settings)
     for bar in calm[:200]:
-        engine.step(bar)
+        engine.update(bar)
     twin = copy.deepcopy(engine)
     for number in range(200, 300):
-        twin.step(wild[number])
-        engine.step(calm[number])
+        twin.update(wild[number])
+        engine.update(calm[number])
     assert twin.forecast.diagnostics["refit_cause"] == "drift"
     assert wire(engine.forecast) == wire(forecasts_of(calm, **settings)[-1])
 

@@ -45,10 +45,12 @@ def last(**settings):
 def test_each_changes_the_forecast_and_survives_a_restart(extension):
     engine = engine_for(BARS, **BASE | extension)
     for bar in BARS[:200]:
-        engine.step(bar)
+        engine.update(bar)
     restarted = Engine.restore(engine.snapshot(), engine.symbols, engine.settings)
-    forecasts = [engine.step(bar) for bar in BARS[200:]]
-    assert [wire(restarted.step(bar)) for bar in BARS[200:]] == [wire(f) for f in forecasts]
+    forecasts = [engine.update(bar).forecast for bar in BARS[200:]]
+    assert [wire(restarted.update(bar).forecast) for bar in BARS[200:]] == [
+        wire(f) for f in forecasts
+    ]
     if "rank_rule" in extension:
         offered = min(8, 3 * engine.settings.window)
         assert min(len(f.diagnostics["labels"]) for f in forecasts) < offered

@@ -30,7 +30,7 @@ for preset in ("adaptive", "paper"):
         engine = Engine(list("abcd"[:n_symbols]), settings)
         for number, bar in enumerate(bars_of(switching_prices(180, n_symbols=n_symbols))):
             inside = {"volume": bar.close, "high": bar.close, "low": bar.close}
-            forecast = engine.step(replace(bar, after_gap=number == 90, **inside))
+            forecast = engine.update(replace(bar, after_gap=number == 90, **inside)).forecast
             if number == 120:
                 engine = Engine.restore(engine.snapshot(), engine.symbols, settings)
         forecast.portfolio()

@@ -27,7 +27,9 @@ def forecast_of(**settings):
     engine = Engine(AWKWARD, ModelSettings.parse(SMALL_MODEL | settings))
     closes = 100 + np.random.default_rng(0).normal(size=(60, 3)).cumsum(axis=0)
     closes[-1, 0] = np.nan
-    return [engine.step(Bar(row * MINUTE, close)) for row, close in enumerate(closes)][-1]
+    return [engine.update(Bar(row * MINUTE, close)).forecast for row, close in enumerate(closes)][
+        -1
+    ]
 
 
 def named(count=1):

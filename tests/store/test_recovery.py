@@ -84,7 +84,7 @@ def test_changed_settings_rebuild_from_the_journal_and_seq_goes_on(stored, caplo
     assert [orjson.loads(one)["seq"] for one in after[-10:]] == list(range(seq + 1, seq + 11))
     oracle = Engine(spec.symbols, spec.model)
     for bar in bars(STORED_BARS + 10)[-210:]:
-        forecast = oracle.step(bar)
+        forecast = oracle.update(bar).forecast
     assert orjson.loads(after[-1])["returns"]["quantiles"] == forecast.quantiles.tolist()
     assert stored_counts(stored.client) == oracle.counts()
 

@@ -43,7 +43,7 @@ def engine_for(bars, executor=None, **settings):
 def forecasts_of(bars, **settings):
     """One entry a bar: None during warm-up."""
     engine = engine_for(bars, **settings)
-    return [engine.step(bar) for bar in bars]
+    return [engine.update(bar).forecast for bar in bars]
 
 
 def wire(forecast):

@@ -46,7 +46,7 @@ _ORACLE_STEPS = []
 def unbroken(count):
     """The messages of an engine that never met Redis, and its counts at the end."""
     for bar in bars(count)[len(_ORACLE_STEPS) :]:
-        forecast = _ORACLE.step(bar)
+        forecast = _ORACLE.update(bar).forecast
         message = forecast and without_freshness(SPEC.encode(forecast))
         _ORACLE_STEPS.append((message, _ORACLE.counts()))
     return [message for message, _ in _ORACLE_STEPS[:count] if message], _ORACLE_STEPS[count - 1][1]

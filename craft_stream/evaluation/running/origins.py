@@ -114,7 +114,7 @@ def first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
     """The row at which the engine has warmed up, or would have if the bars went on."""
     engine = Engine(panel.symbols, model, timed=panel.timed)
     for row, bar in enumerate(bars):
-        if engine.step(bar):
+        if engine.update(bar).forecast:
             return row
     return len(bars) - 1 + engine.bars_until_forecast
 

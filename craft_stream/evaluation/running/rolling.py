@@ -39,7 +39,7 @@ def score_engine(
         upcoming = iter(bars)
         for origin in origins:
             while engine.bars_seen <= origin:
-                engine.step(next(upcoming))
+                engine.update(next(upcoming))
             assert engine.forecast, "origins come after the warm-up"
             paths, weights = engine.forecast.paths()
             on_forecast(engine.forecast, weights)

@@ -205,7 +205,7 @@ class _Replay:
         spec = panel.spec
         engine = Engine(spec.symbols, spec.model, timed=spec.timed)
         while engine.bars_seen < panel.ledger.position.bars:
-            if forecast := engine.step(await anext(bars)):
+            if forecast := engine.update(await anext(bars)).forecast:
                 self._progress.newest = payload = spec.encode(forecast)
                 for output in outputs:
                     output.write(payload, forecast)

@@ -21,7 +21,7 @@ def test_killed_and_started_again_it_ends_as_an_unbroken_run(tmp_path):
     # Refits back to back, so that nearly every kill falls inside one.
     spec = replay_spec(history, with_model(refit_every=6).model, PanelSettings())
     engine = Engine(spec.symbols, spec.model)
-    forecasts = filter(None, map(engine.step, history.bars()))
+    forecasts = filter(None, (engine.update(bar).forecast for bar in history.bars()))
     expected = [without_freshness(spec.encode(forecast)) for forecast in forecasts]
 
     out, state, chance = tmp_path / "out.jsonl", tmp_path / "state", random.Random(0)

@@ -51,7 +51,8 @@ def replay(line, status=0):
 @cache
 def engine_forecasts():
     history = open_history(["all.csv"], ReadSettings())
-    return list(filter(None, map(Engine(history.symbols, SPEC.model).step, history.bars())))
+    engine = Engine(history.symbols, SPEC.model)
+    return [forecast for bar in history.bars() if (forecast := engine.update(bar).forecast)]
 
 
 def assert_complete(path):
