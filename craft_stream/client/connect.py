@@ -1,6 +1,5 @@
 """Opening a websocket to a gateway."""
 
-import ipaddress
 import ssl
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +10,7 @@ from websockets import InvalidHandshake, InvalidStatus
 from websockets.asyncio.client import ClientConnection, connect
 
 from craft_stream.errors import InputError, ServiceError
+from craft_stream.net import bypasses_proxy
 
 DEFAULT_URL = "ws://127.0.0.1:8765"
 
@@ -39,10 +39,7 @@ class Address:
             raise InputError(f"the gateway's URL must look like {DEFAULT_URL}") from None
         self.query = dict(parse_qsl(parts.query))
         self._base = f"{scheme}://{parts.netloc}{parts.path.rstrip('/').removesuffix(_STREAM)}"
-        try:
-            self._is_local = ipaddress.ip_address(host).is_loopback
-        except ValueError:
-            self._is_local = host == "localhost"
+        self._is_local = bypasses_proxy(host)
 
     def __str__(self) -> str:
         return self._base

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import random
 import ssl
 import time
 from collections import deque
@@ -16,6 +15,7 @@ from websockets.asyncio.client import ClientConnection
 from craft_stream.client.connect import Address, GatewayError
 from craft_stream.client.parts import Message, join
 from craft_stream.errors import InputError
+from craft_stream.net import Backoff
 from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import encode
 from craft_stream.protocol.requests import Subscription
@@ -50,7 +50,7 @@ class Stream:
         self._unanswered: dict[int, bytes] = {}
         self._answers: dict[int, Message] = {}
         self._silence = 30.0
-        self._wait = _SHORTEST_WAIT
+        self._backoff = Backoff(_SHORTEST_WAIT, _LONGEST_WAIT)
         self._last_error: Message | None = None
         self._is_over = False
 
@@ -145,7 +145,8 @@ class Stream:
         self._last_error = message if message["type"] == "error" else None
         match message["type"]:
             case "forecast":
-                self._query["after"], self._wait = message["seq"], _SHORTEST_WAIT
+                self._query["after"] = message["seq"]
+                self._backoff.reset()
             case "gap":
                 self._query["after"] = message["next"] - 1
                 if message["reason"] == "reset":
@@ -164,14 +165,13 @@ class Stream:
         if status["seq"] == 0:
             self._query.setdefault("after", 0)
         if status["type"] == "heartbeat":
-            self._wait = _SHORTEST_WAIT
+            self._backoff.reset()
         elif status["state"] == "ended":
             self._is_over = True
 
     async def _pause(self) -> None:
         """It grows until a connection proves good, so an accept-then-close cannot spin."""
-        await asyncio.sleep(self._wait * random.uniform(0.5, 1.0))
-        self._wait = min(2 * self._wait, _LONGEST_WAIT)
+        await asyncio.sleep(self._backoff.next_delay())
 
     async def _connect(self, patience: float | None, passing: tuple[str, ...]) -> None:
         started = time.monotonic()

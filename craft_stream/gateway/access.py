@@ -12,6 +12,7 @@ from websockets.datastructures import Headers
 from craft_stream.errors import InputError
 from craft_stream.gateway.refusal import Refusal
 from craft_stream.gateway.settings import GatewaySettings
+from craft_stream.net import is_loopback
 
 
 def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -34,9 +35,7 @@ def _digest(text: str) -> bytes:
 
 def check_exposure(settings: GatewaySettings) -> None:
     """Refuse to serve data beyond this machine by accident."""
-    address = _address(settings.host)
-    is_loopback = address.is_loopback if address else settings.host.lower() == "localhost"
-    if not (is_loopback or settings.token or settings.no_auth):
+    if not (is_loopback(settings.host) or settings.token or settings.no_auth):
         raise InputError(
             f"--host {settings.host} can be reached from other machines: set a token "
             "(CRAFT_TOKEN or --token), or pass --no-auth to serve everyone"

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from typing import Protocol
 
+from craft_stream.net import Backoff
 from craft_stream.store.connection import RedisAway, redis_errors
 from craft_stream.store.journal import SnapshotId
 from craft_stream.store.keys import PANELS
@@ -80,17 +81,16 @@ class Committer:
 
     async def run(self) -> None:
         """Write until cancelled, or until ``LeaseLost``. Waits for as long as Redis is away."""
-        delay = _FIRST_RETRY_SECONDS
+        backoff = Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
         while True:
             self._work.clear()
             try:
                 await self._write()
             except RedisAway as error:
                 await self._note_failure(error)
-                await asyncio.sleep(delay)
-                delay = min(2 * delay, _LONGEST_RETRY_SECONDS)
+                await asyncio.sleep(backoff.next_delay())
                 continue
-            delay = _FIRST_RETRY_SECONDS
+            backoff.reset()
             if self._report.blocked:
                 self._report.blocked = ""
                 logger.warning("%s: Redis takes commits again.", self._lease.panel)

@@ -11,7 +11,7 @@ from craft_stream.market.times import SECOND
 from craft_stream.market.watermark import MAX_LEAD, NEVER
 from craft_stream.sources.live.bar_publisher import Outlet
 from craft_stream.sources.live.config import PanelPlan
-from craft_stream.sources.live.network import Backoff
+from craft_stream.sources.live.network import new_backoff
 from craft_stream.sources.live.venue_clock import NOTICEABLE_SKEW
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class LogSource:
         await self._outlet.warm_up_from_files()
         if not self._is_joined:
             self._outlet.builder.skip_to(NEVER, follows=False)
-        stream, backoff = self._plan.options.feed.stream, Backoff()
+        stream, backoff = self._plan.options.feed.stream, new_backoff()
         while True:
             try:
                 pages = self._feed.read(stream, self._plan.venue_symbols, self._position)

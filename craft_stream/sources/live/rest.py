@@ -12,6 +12,7 @@ from typing import Any
 import httpx
 import orjson
 
+from craft_stream import net
 from craft_stream.errors import InputError
 from craft_stream.market.feed import Feed, Get, TryAgainError
 from craft_stream.market.times import from_datetime
@@ -52,7 +53,7 @@ class Rest:
             await self._client.aclose()
 
     async def _get(self, symbol: str, patience: float, path: str, query: Mapping[str, Any]) -> Any:
-        backoff, deadline = network.Backoff(), time.monotonic() + patience
+        backoff, deadline = network.new_backoff(), time.monotonic() + patience
         failures, cause = 0, "it has asked for a pause"
         while failures < _ATTEMPTS and await self._wait_for_turn(deadline):
             try:
@@ -88,7 +89,7 @@ class Rest:
             headers=dict(self._feed.headers()),
             timeout=None,
             verify=_tls_context(),
-            trust_env=not network.is_loopback(self._feed.rest_url),
+            trust_env=not net.bypasses_proxy(self._host),
         )
         async with asyncio.timeout(_TIMEOUT_SECONDS):
             reply = await self._client.get(path, params=dict(query))

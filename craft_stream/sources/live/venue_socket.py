@@ -17,6 +17,7 @@ from websockets.exceptions import (
     WebSocketException,
 )
 
+from craft_stream import net
 from craft_stream.errors import InputError
 from craft_stream.market.feed import (
     Feed,
@@ -114,7 +115,7 @@ class Link:
     async def _keep_up(self, previous: asyncio.Task[None] | None) -> None:
         if previous:
             await asyncio.wait([previous])
-        backoff = network.Backoff()
+        backoff = network.new_backoff()
         while self._inboxes:
             started, asked = time.monotonic(), None
             try:
@@ -175,7 +176,7 @@ class Link:
         """One connection. It only ever ends by raising."""
         async with connect(
             self._feed.url,
-            proxy=None if network.is_loopback(self._feed.url) else True,
+            proxy=None if net.bypasses_proxy(network.host(self._feed.url)) else True,
             compression=None,
             create_connection=BulkConnection,
             close_timeout=1,

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from craft_stream import net
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.market.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from craft_stream.sources.live import network, venue_source
@@ -122,10 +123,8 @@ async def test_fault_12_a_blocked_region_stops_with_its_cause(side, shared, valk
 
 @in_loop
 async def test_it_backs_off_when_the_venue_accepts_and_then_closes(shared, valkey, monkeypatch):
-    delays, draw = [], network.Backoff.next_delay
-    monkeypatch.setattr(
-        network.Backoff, "next_delay", lambda b: delays.append(draw(b)) or delays[-1]
-    )
+    delays, draw = [], net.Backoff.next_delay
+    monkeypatch.setattr(net.Backoff, "next_delay", lambda b: delays.append(draw(b)) or delays[-1])
     async with mock(Binance, shared) as venue:
         venue.hangs_up, started = 6, time.monotonic()
         async with following(valkey, venue):
@@ -135,7 +134,7 @@ async def test_it_backs_off_when_the_venue_accepts_and_then_closes(shared, valke
 
 
 def test_delays_are_jittered_and_capped():
-    backoff = network.Backoff()
+    backoff = network.new_backoff()
     delays = [backoff.next_delay() for _ in range(40)]
     assert len(set(delays)) == 40
     assert network.LONGEST_DELAY / 2 <= delays[-1] <= max(delays) <= network.LONGEST_DELAY
@@ -188,7 +187,7 @@ async def test_a_bad_key_stops_at_once_and_is_not_shown(shared, valkey, monkeypa
 
 @in_loop
 async def test_a_malformed_proxy_stops_without_showing_its_password(shared, valkey, monkeypatch):
-    monkeypatch.setattr(network, "is_loopback", lambda url: False)
+    monkeypatch.setattr(net, "bypasses_proxy", lambda url: False)
     monkeypatch.setenv("ws_proxy", "http://user:hunter2@127.0.0.1:0/path")
     async with mock(Binance, shared) as venue, running(valkey, venue_plans(venue)) as run:
         with pytest.raises(InputError, match="proxy variable") as failure:
