@@ -12,7 +12,7 @@ from pathlib import Path
 import orjson
 from rich.console import Console
 
-from craft_stream.cli.display.forecast_table import forecast_table, plain
+from craft_stream.cli.display.forecast_table import forecast_table
 from craft_stream.cli.display.replay_progress import showing_progress
 from craft_stream.files.history import History, open_history
 from craft_stream.files.settings import ReadSettings
@@ -24,6 +24,7 @@ from craft_stream.sources.replay.driver import ReplayProgress, replay_panel, rep
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import PanelSettings, StoreSettings
+from craft_stream.text import plain
 from craft_stream.worker.worker import Worker
 
 logger = logging.getLogger(__name__)

@@ -11,6 +11,7 @@ from craft_stream.errors import InputError
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings, Returns
 from craft_stream.settings import Settings
+from craft_stream.text import printable
 
 
 class _ReturnsSetting(Settings):
@@ -45,7 +46,7 @@ def inspect(
         history = load_history(files, reading, model.returns, on_progress)
     if as_csv:
         for warning in report.warnings(history):
-            print(f"warning: {report.printable(warning)}", file=sys.stderr)
+            print(f"warning: {printable(warning)}", file=sys.stderr)
         report.write_panel(history, sys.stdout)
     elif as_json:
         print(orjson.dumps(report.summary(history), option=orjson.OPT_INDENT_2).decode())

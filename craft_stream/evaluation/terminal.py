@@ -7,12 +7,9 @@ from rich.text import Text
 
 from craft_stream.evaluation.report import tables, verdict
 from craft_stream.evaluation.scoring.findings import Findings
+from craft_stream.text import plain
 
 _STYLES = {"good": "green", "warn": "yellow", "bad": "red", "": ""}
-
-
-def plain(text: str, style: str = "") -> Text:
-    return Text("".join(c if c.isprintable() else "�" for c in text), style)
 
 
 def grid(headers: list[str], rows: list[list[tables.Cell]], limits: bool = False) -> Table:

@@ -9,14 +9,11 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from craft_stream.text import plain
+
 Message = Mapping[str, Any]
 
 _VERDICT_STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red"}
-
-
-def plain(text: object, style: str = "") -> Text:
-    """Other people's text, with no markup and no terminal escapes."""
-    return Text("".join(c if c.isprintable() else "?" for c in str(text)), style=style)
 
 
 def _number(value: float, digits: int = 6) -> str:

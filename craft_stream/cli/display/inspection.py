@@ -10,6 +10,7 @@ import numpy as np
 from craft_stream.files.assemble.chunks import carried
 from craft_stream.files.history import History
 from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, format_duration
+from craft_stream.text import printable
 
 _FILES_SHOWN = 6
 _SYMBOLS_SHOWN = 40
@@ -84,10 +85,6 @@ def as_text(facts: dict[str, Any]) -> str:
     lines = [*_files(facts["files"]), *_panel(facts)]
     lines += [f"warning: {warning}" for warning in facts["warnings"]]
     return "\n".join(printable(line.rstrip()) for line in lines).rstrip()
-
-
-def printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def _span(length: int, history: History) -> str:

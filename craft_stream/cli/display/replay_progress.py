@@ -12,10 +12,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from craft_stream.cli.display.inspection import printable
 from craft_stream.files.history import History
 from craft_stream.market.times import format_duration, format_time
 from craft_stream.sources.replay.driver import ReplayProgress
+from craft_stream.text import printable
 
 _LOG_EVERY_SECONDS = 10.0
 

@@ -26,7 +26,7 @@ from craft_stream.evaluation.running.plan import Plan
 from craft_stream.evaluation.scoring.aggregates import across_horizons
 from craft_stream.evaluation.scoring.significance import SIGNIFICANCE, Comparison, diebold_mariano
 from craft_stream.evaluation.settings import OriginSettings, TuneSettings
-from craft_stream.evaluation.terminal import grid, plain
+from craft_stream.evaluation.terminal import grid
 from craft_stream.evaluation.tuning.folds import roll_candidates
 from craft_stream.evaluation.tuning.journal import Attempt, Journal, fingerprint
 from craft_stream.evaluation.tuning.search import FOLDS, search, with_changes
@@ -35,6 +35,7 @@ from craft_stream.files.history import History
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
 from craft_stream.model.settings import ModelSettings
+from craft_stream.text import plain
 
 FEWEST_A_SIDE = 20
 HEADING = "# Written by craft-stream tune."
