@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from craft_stream.evaluation.backtest import run_study
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.running.origins import prepare_study
-from craft_stream.evaluation.scoring.findings import Findings, select
+from craft_stream.evaluation.executors import open_executor
+from craft_stream.evaluation.running import run_study
+from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import standard_error
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
-from craft_stream.evaluation.workers import open_workers
+from craft_stream.evaluation.study.origins import prepare_study
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings
 from craft_stream.samples import sample_path
@@ -68,26 +68,26 @@ TABLE_5 = {
 Figures = dict[str, dict[str, float]]
 
 
-def run_benchmark() -> Findings:
+def run_benchmark() -> ResultTables:
     model = ModelSettings.parse(SETTINGS | REFIT_AT_EACH_ORIGIN)
     study = prepare_study(read_history(sample_path("paper_panel.csv")), model, OriginSettings())
     study = replace(study, plan=replace(study.plan, origins=ORIGINS, baseline_refit=1))
-    with open_workers(WorkerSettings(workers=1)) as executor:
+    with open_executor(WorkerSettings(workers=1)) as executor:
         return run_study(study, [name for name in TABLE_2 if name not in ("", CRAFT)], executor)
 
 
-def support_figures(findings: Findings) -> Figures:
+def support_figures(results: ResultTables) -> Figures:
     figures = {}
     for name in TABLE_4.keys() - {""}:
-        values = [row[name] for row in findings.support]
+        values = [row[name] for row in results.support]
         low, high = np.quantile(values, (0.05, 0.95))
         figures[name] = {"mean": np.mean(values), "5%": low, "95%": high}
     return figures
 
 
-def comparison_figures(findings: Findings) -> Figures:
+def comparison_figures(results: ResultTables) -> Figures:
     """The paper's form of the test: lag H - 1, and no correction for the small sample."""
-    ours, theirs = (findings.records[name].losses for name in (CRAFT, "direct_analog"))
+    ours, theirs = (results.models[name].losses for name in (CRAFT, "direct_analog"))
     figures = {}
     for loss in ours:
         gains = (theirs[loss] - ours[loss])[:, 0]
@@ -112,17 +112,17 @@ def print_beside(title: str, published: dict[str, str], ours: Figures) -> None:
 
 
 def main() -> int:
-    findings = run_benchmark()
+    results = run_benchmark()
     models = {
-        row["model"]: row | select(findings.risk, model=row["model"], level=0.95)[0]
-        for row in findings.summary
+        row["model"]: row | select(results.risk, model=row["model"], level=0.95)[0]
+        for row in results.summary
     }
     print_beside("Table 2, marginal quality", TABLE_2, models)
     print_beside("Table 3, joint distribution and tails", TABLE_3, models)
-    print_beside("Table 4, CRAFT's support", TABLE_4, support_figures(findings))
-    print_beside("Table 5, CRAFT against direct analog", TABLE_5, comparison_figures(findings))
+    print_beside("Table 4, CRAFT's support", TABLE_4, support_figures(results))
+    print_beside("Table 5, CRAFT against direct analog", TABLE_5, comparison_figures(results))
     print()
-    for row in select(findings.availability, available=False):
+    for row in select(results.availability, available=False):
         print(f"{TITLES[row['model']]} was not run: {row['reason']}.")
     misses = 0
     for name, tolerance in CRPS_TOLERANCES.items():

@@ -21,16 +21,16 @@ from scipy.stats import gmean
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.evaluation.baselines import filtered, simulation
-from craft_stream.evaluation.running import price_arrays as panel
-from craft_stream.evaluation.running import rolling
-from craft_stream.evaluation.running.origins import Study, prepare_study
-from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation import running
+from craft_stream.evaluation.baselines import filtered_simulation, simulation
+from craft_stream.evaluation.executors import open_executor
 from craft_stream.evaluation.scoring import aggregates as metrics
 from craft_stream.evaluation.scoring import scores, scoresheet
-from craft_stream.evaluation.scoring.aggregates import Record
+from craft_stream.evaluation.scoring.aggregates import ModelScores
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
-from craft_stream.evaluation.workers import open_workers
+from craft_stream.evaluation.study import price_arrays as panel
+from craft_stream.evaluation.study.origins import Study, prepare_study
+from craft_stream.evaluation.study.plan import Plan
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings
 
@@ -40,7 +40,7 @@ SKIPPED_BARS = 2050
 RATIOS = {"tail_pinball": "tail pinball", "crps": "CRPS", "energy": "energy"}
 RATES = {"breaches": "99% breaches", "coverage": "90% coverage"}
 SPANS = {"whole span": 0.0, "second half": 0.5}
-RIVAL_CODE = filtered, simulation, panel, Plan, scores, scoresheet, metrics
+RIVAL_CODE = filtered_simulation, simulation, panel, Plan, scores, scoresheet, metrics
 
 Series = dict[str, Floats]
 """For each measure, [origin, horizon]."""
@@ -49,7 +49,7 @@ Measures = dict[str, Floats]
 """For each measure, [panel, horizon and then both]."""
 
 
-def series_of(record: Record) -> Series:
+def series_of(record: ModelScores) -> Series:
     rates = {"breaches": record.breaches(0.99), "coverage": record.pooled(record.covered(90))}
     return {name: record.losses[name] for name in RATIOS} | rates
 
@@ -64,8 +64,8 @@ def load_study(folder: Path, name: str, origins: int, last_bars: int, returns: s
 
 def score_variant(study: Study, model: ModelSettings) -> Series:
     plan = replace(study.plan, model=model)
-    sheet = rolling.score_engine(plan, plan.origins, rolling.open_engine(plan), study.bars)
-    return series_of(Record(plan, sheet))
+    sheet = running.score_engine(plan, plan.origins, running.open_engine(plan), study.bars)
+    return series_of(ModelScores(plan, sheet))
 
 
 def garch_series(plan: Plan, cache: Path, executor: Executor) -> Series:
@@ -77,9 +77,9 @@ def garch_series(plan: Plan, cache: Path, executor: Executor) -> Series:
         digest.update(inspect.getsource(code).encode())
     path = cache / f"garch-{digest.hexdigest()[:20]}.npz"
     if not path.exists():
-        sheet = rolling.gather(rolling.submit_baseline(executor, "garch_fhs", plan))
+        sheet = running.gather(running.submit_baseline(executor, "garch_fhs", plan))
         cache.mkdir(parents=True, exist_ok=True)
-        np.savez(draft := path.with_suffix(".part.npz"), **series_of(Record(plan, sheet)))
+        np.savez(draft := path.with_suffix(".part.npz"), **series_of(ModelScores(plan, sheet)))
         draft.replace(path)
     return dict(np.load(path))
 
@@ -164,7 +164,7 @@ def main() -> None:
     studies = [load_study(options.folder, name, *scope) for name in names]
     found: dict[str, dict[str, Measures]] = {span: {} for span in SPANS}
     workers = WorkerSettings(workers=options.workers, scheduler=options.scheduler)
-    with open_workers(workers) as executor:
+    with open_executor(workers) as executor:
         garch = [garch_series(study.plan, options.cache, executor) for study in studies]
         running: dict[str, list[Future[Series]]] = {
             variant: [executor.submit(score_variant, study, model) for study in studies]

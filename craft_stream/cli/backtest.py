@@ -8,7 +8,7 @@ import typer
 
 from craft_stream.cli.options import with_settings
 from craft_stream.cli.replay import Files
-from craft_stream.evaluation.outputs import check_output, writing
+from craft_stream.evaluation.output_paths import check_output, writing
 from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings

@@ -10,7 +10,7 @@ import typer
 from craft_stream.cli.options import with_settings
 from craft_stream.cli.replay import Files
 from craft_stream.errors import InputError
-from craft_stream.evaluation.outputs import check_output
+from craft_stream.evaluation.output_paths import check_output
 from craft_stream.evaluation.settings import TuneSettings, TuningOriginSettings, WorkerSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
@@ -38,19 +38,20 @@ def tune(
 
     from rich.console import Console
 
-    from craft_stream.evaluation.progress import show_stages
+    from craft_stream.cli.display.tuned_settings import tuned_settings
+    from craft_stream.evaluation.executors import open_executor
+    from craft_stream.evaluation.progress_bars import show_progress
     from craft_stream.evaluation.tuning.tune import tune_history
-    from craft_stream.evaluation.workers import open_workers
     from craft_stream.files.history import open_history
     from craft_stream.files.progress import reading_progress
 
     with reading_progress() as on_progress:
         history = open_history(files, reading, model.returns, on_progress)
     try:
-        with show_stages(True) as stages, open_workers(workers) as executor:
-            tuned = tune_history(history, model, origins, tuning, out, executor, stages)
+        with show_progress(True) as progress, open_executor(workers) as executor:
+            tuned = tune_history(history, model, origins, tuning, out, executor, progress)
     except KeyboardInterrupt:
         print("Stopped before the end. The same command resumes it.", file=sys.stderr)
         raise typer.Exit(130) from None
-    Console().print(tuned)
+    Console().print(tuned_settings(tuned))
     print(f"Wrote {out}", file=sys.stderr)

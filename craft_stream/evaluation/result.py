@@ -6,12 +6,11 @@ from typing import Any
 
 from rich.console import Console, Group
 
-from craft_stream.evaluation import terminal
-from craft_stream.evaluation.report import verdict
+from craft_stream.evaluation.report import terminal, verdict
 from craft_stream.evaluation.report.csv_files import write_csv_files
 from craft_stream.evaluation.report.html import report_page
-from craft_stream.evaluation.scoring.aggregates import Row
-from craft_stream.evaluation.scoring.findings import Findings
+from craft_stream.evaluation.scoring.aggregates import TableRow
+from craft_stream.evaluation.scoring.result_tables import ResultTables
 
 SCHEMA = 1
 
@@ -19,48 +18,48 @@ SCHEMA = 1
 class BacktestResult:
     """Tables are lists of dicts, ready for ``pandas.DataFrame``. ``print`` shows the summary."""
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, results: ResultTables) -> None:
+        self._results = results
 
     @property
     def verdict(self) -> list[str]:
-        return verdict.verdict(self._findings)
+        return verdict.verdict(self._results)
 
     @property
-    def summary(self) -> list[Row]:
+    def summary(self) -> list[TableRow]:
         """A row for each model and horizon, with the symbols pooled."""
-        return self._findings.summary
+        return self._results.summary
 
     @property
-    def by_symbol(self) -> list[Row]:
+    def by_symbol(self) -> list[TableRow]:
         """A row for each model, horizon and symbol."""
-        return self._findings.by_symbol
+        return self._results.by_symbol
 
     @property
-    def by_origin(self) -> list[Row]:
+    def by_origin(self) -> list[TableRow]:
         """A row for each model, origin and horizon."""
-        return self._findings.by_origin
+        return self._results.by_origin
 
     @property
-    def risk(self) -> list[Row]:
+    def risk(self) -> list[TableRow]:
         """Equal-weight VaR and ES with their tests: a row for each model, horizon and level."""
-        return self._findings.risk
+        return self._results.risk
 
     @property
-    def comparisons(self) -> list[Row]:
+    def comparisons(self) -> list[TableRow]:
         """CRAFT against each baseline, by loss and horizon. No horizon means all together."""
-        return self._findings.comparisons
+        return self._results.comparisons
 
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints."""
-        findings = self._findings
+        results = self._results
         return {
             "schema": SCHEMA,
             "verdict": self.verdict,
-            "scored": findings.scored,
-            "notes": findings.notes,
-            "settings": findings.plan.model.model_dump(mode="json"),
-            "availability": findings.availability,
+            "scored": results.scored,
+            "notes": results.notes,
+            "settings": results.plan.model.model_dump(mode="json"),
+            "availability": results.availability,
             "summary": self.summary,
             "by_symbol": self.by_symbol,
             "risk": self.risk,
@@ -68,14 +67,14 @@ class BacktestResult:
         }
 
     def write_csv(self, folder: str | Path) -> None:
-        write_csv_files(self._findings, Path(folder))
+        write_csv_files(self._results, Path(folder))
 
     def write_report(self, path: str | Path) -> None:
         """One HTML file that needs no network."""
-        Path(path).write_text(report_page(self._findings), encoding="utf-8")
+        Path(path).write_text(report_page(self._results), encoding="utf-8")
 
     def __rich__(self) -> Group:
-        return terminal.summary(self._findings)
+        return terminal.summary(self._results)
 
     def __repr__(self) -> str:
         text = io.StringIO()

@@ -63,6 +63,6 @@ class WorkerSettings(Settings):
     title: ClassVar[str] = "Workers"
 
     workers: int | None = Field(
-        None, ge=1, le=256, description="Local processes. Default: one a core, up to 8."
+        None, ge=1, le=256, description="Local processes. Default: one per core, up to 8."
     )
     scheduler: str | None = Field(None, description="Use the Dask cluster at this address instead.")

@@ -9,7 +9,7 @@ import pytest
 from craft_stream.errors import InputError
 from craft_stream.evaluation.backtest import backtest
 from craft_stream.evaluation.baselines.catalogue import BASELINES
-from craft_stream.evaluation.scoring.findings import select
+from craft_stream.evaluation.scoring.result_tables import select
 from craft_stream.files.history import read_history
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings

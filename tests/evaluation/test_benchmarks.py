@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from craft_stream.evaluation.backtest import backtest
-from craft_stream.evaluation.scoring.findings import select
+from craft_stream.evaluation.scoring.result_tables import select
 from tests.support.panels import garch_closes, write_closes
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
@@ -37,6 +37,6 @@ def test_quality_agrees_with_a_backtest_and_caches_the_baseline(tmp_path, capsys
     assert half != whole
     assert printed.count("| plain |") == 2
 
-    monkeypatch.delattr("craft_stream.evaluation.running.rolling.submit_baseline")
+    monkeypatch.delattr("craft_stream.evaluation.running.submit_baseline")
     main()
     assert capsys.readouterr().out == printed

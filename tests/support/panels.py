@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from craft_stream.evaluation.running.plan import Plan
-from craft_stream.evaluation.running.price_arrays import Panel
+from craft_stream.evaluation.study.plan import Plan
+from craft_stream.evaluation.study.price_arrays import PriceArrays
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 
@@ -24,7 +24,7 @@ def plan_of(closes, origins, horizons=(1, 5), gaps=(), baseline_refit=250, **set
     model = ModelSettings.parse(settings)
     bars = [Bar(row, close, after_gap=row in gaps) for row, close in enumerate(closes)]
     symbols = [f"S{column}" for column in range(closes.shape[1])]
-    panel = Panel.from_bars(bars, symbols, model.returns, timed=False)
+    panel = PriceArrays.from_bars(bars, symbols, model.returns, timed=False)
     return Plan(panel, model, np.array(origins), horizons, baseline_refit)
 
 

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from craft_stream.evaluation.progress import SILENT
+from craft_stream.evaluation.progress_bars import SILENT
 from craft_stream.evaluation.settings import OriginSettings, TuneSettings
 from craft_stream.evaluation.tuning.tune import tune_history
 from craft_stream.files.history import read_history
@@ -10,10 +10,10 @@ from craft_stream.model.settings import ModelSettings
 from tests.support.panels import write_closes
 
 
-def tuned_on(closes, folder, trials, executor=None, stages=SILENT, **settings):
+def tuned_on(closes, folder, trials, executor=None, progress=SILENT, **settings):
     history = read_history(write_closes(folder / "closes.csv", closes))
     model = ModelSettings.parse({"warmup": 80, "window": 4, "horizons": "1,2"} | settings)
     tuning, origins = TuneSettings(trials=trials, holdout=0.4), OriginSettings(origins=60)
     with ThreadPoolExecutor(1) as thread:
         out = folder / "tuned.toml"
-        return tune_history(history, model, origins, tuning, out, executor or thread, stages)
+        return tune_history(history, model, origins, tuning, out, executor or thread, progress)

@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import equal_weights
-from craft_stream.evaluation.running.plan import Forecasts, Plan
+from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 N_NEIGHBOURS = 35
 N_COMPONENTS = 3
@@ -18,21 +18,24 @@ Embedding = Callable[[Floats], Floats]
 
 
 def bootstrap(plan: Plan, origins: Ints) -> Forecasts:
+    """Historical simulation: every past forward path, with equal weight."""
     for origin in origins:
         library = plan.library(origin)
         yield plan.panel.forward(library, plan.horizons), equal_weights(len(library))
 
 
 def direct_analog(plan: Plan, origins: Ints) -> Forecasts:
+    """The paths that followed the backward profiles nearest to today's."""
     return _reweighted(plan, origins, lambda profiles, _: np.asarray, _nearest)
 
 
 def svd_analog(plan: Plan, origins: Ints) -> Forecasts:
+    """The same, with distances taken along the profiles' leading principal components."""
     return _reweighted(plan, origins, _principal_components, _nearest)
 
 
 def random_forest(plan: Plan, origins: Ints) -> Forecasts:
-    """A quantile regression forest: each tree votes for the past paths in today's leaf."""
+    """A quantile regression forest (Meinshausen 2006): each tree votes for today's leaf."""
     from sklearn.ensemble import RandomForestRegressor
 
     def grow(profiles: Floats, futures: Floats) -> Embedding:
@@ -63,7 +66,7 @@ def _principal_components(profiles: Floats, futures: Floats) -> Embedding:
 
 
 def _nearest(past: Floats, today: Floats) -> Floats:
-    """A Gaussian kernel on the nearest profiles, with their median distance as bandwidth."""
+    """exp(−(d / b)² / 2) for the nearest profiles, with d the distance and b its median there."""
     offsets = past - today
     distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
     nearest = np.argsort(distances, kind="stable")[:N_NEIGHBOURS]
@@ -76,6 +79,7 @@ def _nearest(past: Floats, today: Floats) -> Floats:
 
 
 def _sharing_leaves(past: Floats, today: Floats) -> Floats:
+    """The sum over trees of 1{in today's leaf} / that leaf's size. Leaves are [origin, tree]."""
     shared = past == today
     if not shared.any():  # With a short history, all that the forest grew on can have left it.
         return np.ones(len(past))
@@ -89,7 +93,12 @@ def _reweighted(
     weigh: Callable[[Floats, Floats], Floats],
     seldom: bool = False,
 ) -> Forecasts:
-    panel, window = plan.panel, plan.model.window
+    """The library's paths, weighted by ``weigh(past, today)`` in the space that ``fit`` learns.
+
+    ``fit`` takes standardised profiles [origin, lag × symbol] and the paths that followed them.
+    """
+    panel = plan.panel
+    window = plan.model.window
     for fit_row, served in plan.refits(origins, seldom):
         training = plan.library(fit_row)
         profiles = panel.backward(training, window)

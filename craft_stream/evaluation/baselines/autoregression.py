@@ -4,7 +4,7 @@ import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import N_PATHS, resample_rows, weighted_paths
-from craft_stream.evaluation.running.plan import Forecasts, Plan
+from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 
 def _regressors(steps: Floats) -> Floats:
@@ -13,7 +13,9 @@ def _regressors(steps: Floats) -> Floats:
 
 
 def var_bootstrap(plan: Plan, origins: Ints) -> Forecasts:
-    panel, n_steps = plan.panel, plan.horizons[-1]
+    """rₜ = c + A₁ rₜ₋₁ + A₂ rₜ₋₂ + eₜ, with whole rows e drawn from the past residuals."""
+    panel = plan.panel
+    n_steps = plan.horizons[-1]
     n_symbols = len(panel.symbols)
     for fit_row, served in plan.refits(origins):
         steps = plan.recent_steps(fit_row)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 
 from craft_stream.arrays import Ints
-from craft_stream.evaluation.baselines import analogs, autoregression, filtered
-from craft_stream.evaluation.running.plan import Forecasts, Plan
+from craft_stream.evaluation.baselines import analogs, autoregression, filtered_simulation
+from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 CRAFT = "craft"
 
@@ -20,8 +20,8 @@ class Baseline:
 
 
 BASELINES = {
-    "garch_fhs": Baseline("GARCH-FHS", filtered.garch_fhs, needs="arch"),
-    "ewma_fhs": Baseline("EWMA-FHS", filtered.ewma_fhs),
+    "garch_fhs": Baseline("GARCH-FHS", filtered_simulation.garch_fhs, needs="arch"),
+    "ewma_fhs": Baseline("EWMA-FHS", filtered_simulation.ewma_fhs),
     "bootstrap": Baseline("Bootstrap", analogs.bootstrap),
     "direct_analog": Baseline("Direct analog", analogs.direct_analog),
     "svd_analog": Baseline("SVD analog", analogs.svd_analog),

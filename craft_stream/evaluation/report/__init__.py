@@ -1,1 +1,1 @@
-"""The self-contained HTML report of a backtest."""
+"""The results of a backtest as a verdict, terminal tables, CSV files and an HTML page."""

@@ -7,9 +7,9 @@ from string import Template
 
 import orjson
 
-from craft_stream.evaluation.report import tables, verdict
-from craft_stream.evaluation.report.series import chart_series
-from craft_stream.evaluation.scoring.findings import Findings
+from craft_stream.evaluation.report import text_tables, verdict
+from craft_stream.evaluation.report.chart_series import chart_series
+from craft_stream.evaluation.scoring.result_tables import ResultTables
 
 
 def _asset(name: str) -> str:
@@ -20,12 +20,12 @@ def _elements(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
-def _cell(cell: tables.Cell) -> str:
+def _cell(cell: text_tables.Cell) -> str:
     limits = f" <small>{escape(cell.limits)}</small>" if cell.limits else ""
     return f'<td><span class="{cell.tone}">{escape(cell.text)}</span>{limits}</td>'
 
 
-def _table(table: tables.Table) -> str:
+def _table(table: text_tables.TextTable) -> str:
     rows = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in table.rows)
     return (
         f"<section><h2>{escape(table.title)}</h2><p>{escape(table.caption)}</p>"
@@ -34,19 +34,19 @@ def _table(table: tables.Table) -> str:
     )
 
 
-def report_page(findings: Findings) -> str:
+def report_page(results: ResultTables) -> str:
     from plotly.offline import get_plotlyjs
 
     details = (
-        f'<div data-horizon="{h}">{"".join(map(_table, tables.details(findings, h)))}</div>'
-        for h in findings.plan.horizons
+        f'<div data-horizon="{h}">{"".join(map(_table, text_tables.details(results, h)))}</div>'
+        for h in results.plan.horizons
     )
-    series = orjson.dumps(chart_series(findings), option=orjson.OPT_SERIALIZE_NUMPY).decode()
-    settings = findings.plan.model.model_dump(mode="json")
+    series = orjson.dumps(chart_series(results), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    settings = results.plan.model.model_dump(mode="json")
     return Template(_asset("page.html")).substitute(
-        scope=_elements("p", verdict.scope(findings)),
-        verdict=_elements("li", verdict.verdict(findings)),
-        overview=_table(tables.ranking(findings)) + _table(tables.calibration(findings)),
+        scope=_elements("p", verdict.scope(results)),
+        verdict=_elements("li", verdict.verdict(results)),
+        overview=_table(text_tables.ranking(results)) + _table(text_tables.calibration(results)),
         details="".join(details),
         settings=escape(", ".join(f"{key} = {value}" for key, value in settings.items())),
         style=_asset("page.css"),

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.scoring.aggregates import Row
-from craft_stream.evaluation.scoring.findings import Findings, select
+from craft_stream.evaluation.scoring.aggregates import TableRow
+from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
 
 FEW_ORIGINS = 250
@@ -19,41 +19,47 @@ def listed(words: Sequence[object]) -> str:
     return f"{', '.join(rest)} and {last}" if rest else last
 
 
+def _plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
 def _horizons(horizons: Sequence[int]) -> str:
-    return f"horizon{'s' * (len(horizons) > 1)} {listed(horizons)}"
+    return f"{_plural('horizon', len(horizons))} {listed(horizons)}"
 
 
-def standing(comparison: Row) -> str:
+def standing(comparison: TableRow) -> str:
     """CRAFT against a baseline: better, worse, or level when chance could explain the gap."""
     if comparison["p"] is None or comparison["p"] >= SIGNIFICANCE:
         return "level"
     return "better" if comparison["improvement"] > 0 else "worse"
 
 
-def scope(findings: Findings) -> list[str]:
-    scored, plan = findings.scored, findings.plan
-    symbols, origins, eligible = scored["symbols"], scored["origins"], scored["eligible_origins"]
+def scope(results: ResultTables) -> list[str]:
+    scored = results.scored
+    plan = results.plan
+    symbols = scored["symbols"]
+    origins, eligible = scored["origins"], scored["eligible_origins"]
     named = ", ".join(symbols[:8]) + (f" and {len(symbols) - 8} more" if len(symbols) > 8 else "")
-    first, last = (_short_time(findings, scored[key]) for key in ("first_origin", "last_origin"))
+    first, last = (_short_time(results, scored[key]) for key in ("first_origin", "last_origin"))
     sentences = [
         f"Scored {origins:,} forecasts of {named}, made from {first} to {last}, at "
         f"{_horizons(plan.horizons)} (in bars), with the {plan.model.preset} preset."
     ]
     if origins < eligible:
         sentences.append(f"They are an even sample of {eligible:,}; --origins 0 scores them all.")
-    missing = select(findings.availability, available=False)
+    missing = select(results.availability, available=False)
     reasons = [f"{TITLES[row['model']]} was not run: {row['reason']}." for row in missing]
-    return sentences + findings.notes + reasons
+    return sentences + results.notes + reasons
 
 
-def _short_time(findings: Findings, time: str) -> str:
-    if not findings.plan.panel.timed:
+def _short_time(results: ResultTables, time: str) -> str:
+    if not results.plan.panel.timed:
         return f"step {time}"
     return time.removesuffix("Z").removesuffix(":00").replace("T", " ") + " UTC"
 
 
-def _accuracy(findings: Findings, loss: str, subject: str) -> str:
-    rows = select(findings.comparisons, loss=loss, horizon=None)
+def _accuracy(results: ResultTables, loss: str, subject: str) -> str:
+    rows = select(results.comparisons, loss=loss, horizon=None)
     phrases = {"better": "beats", "level": "cannot be told apart from", "worse": "loses to"}
     groups = {kind: [row for row in rows if standing(row) == kind] for kind in phrases}
     parts = []
@@ -70,12 +76,14 @@ def _accuracy(findings: Findings, loss: str, subject: str) -> str:
         return sentence
     best = max(rated, key=lambda row: row["ratio"])
     gap = f"{abs(best['ratio'] - 1):.1%} {'below' if best['ratio'] < 1 else 'above'}"
-    rival = f"{'the best baseline, ' * (len(rows) > 1)}{TITLES[best['baseline']]}"
+    rival = TITLES[best["baseline"]]
+    if len(rows) > 1:
+        rival = f"the best baseline, {rival}"
     return f"{sentence} Its loss is {gap} that of {rival}."
 
 
-def _coverage(findings: Findings) -> str:
-    rows = select(findings.summary, model=CRAFT)
+def _coverage(results: ResultTables) -> str:
+    rows = select(results.summary, model=CRAFT)
     missed = [row for row in rows if abs(row["coverage_90"] - 0.9) > COVERAGE_TOLERANCE]
     faults = {
         "too narrow": [row["horizon"] for row in missed if row["coverage_90_high"] < 0.9],
@@ -85,8 +93,8 @@ def _coverage(findings: Findings) -> str:
     return f"Its 90% intervals held {held} of outcomes{_judgement(rows, faults)}."
 
 
-def _value_at_risk(findings: Findings) -> str:
-    rows = select(findings.risk, model=CRAFT, level=0.99)
+def _value_at_risk(results: ResultTables) -> str:
+    rows = select(results.risk, model=CRAFT, level=0.99)
     faults = {
         "too often": [row["horizon"] for row in rows if row["breach_rate_low"] > 0.01],
         "too seldom": [row["horizon"] for row in rows if row["breach_rate_high"] < 0.01],
@@ -95,34 +103,36 @@ def _value_at_risk(findings: Findings) -> str:
     return f"Its 99% portfolio VaR was breached {rates} of the time{_judgement(rows, faults)}."
 
 
-def _judgement(rows: list[Row], faults: dict[str, list[int]]) -> str:
+def _judgement(rows: list[TableRow], faults: dict[str, list[int]]) -> str:
     found = [f"{fault} at {_horizons(horizons)}" for fault, horizons in faults.items() if horizons]
-    return f"{', by horizon' * (len(rows) > 1)}: {listed(found or ['no clear miss'])}"
+    order = ", by horizon" if len(rows) > 1 else ""
+    return f"{order}: {listed(found or ['no clear miss'])}"
 
 
-def _alarms(findings: Findings) -> list[str]:
+def _alarms(results: ResultTables) -> list[str]:
     """Each test is run at several horizons, so they share the significance level."""
     alarms = {
         ("es_p", 0.975): "Its 97.5% ES understated the losses",
         ("christoffersen_p", 0.99): "Its 99% breaches came in clusters",
     }
-    threshold, sentences = SIGNIFICANCE / len(findings.plan.horizons), []
+    threshold = SIGNIFICANCE / len(results.plan.horizons)
+    sentences = []
     for (test, level), alarm in alarms.items():
-        rows = select(findings.risk, model=CRAFT, level=level)
+        rows = select(results.risk, model=CRAFT, level=level)
         if failed := [r["horizon"] for r in rows if r[test] is not None and r[test] < threshold]:
             sentences.append(f"{alarm} at {_horizons(failed)}.")
     return sentences
 
 
-def verdict(findings: Findings) -> list[str]:
+def verdict(results: ResultTables) -> list[str]:
     sentences = []
-    if findings.rivals:
-        sentences.append(_accuracy(findings, "tail_pinball", "In the tails"))
-        sentences.append(_accuracy(findings, "crps", "Over the whole distribution"))
-    sentences += [_coverage(findings), _value_at_risk(findings), *_alarms(findings)]
-    if (count := len(findings.plan.independent[-1])) < FEW_ORIGINS:
+    if results.rivals:
+        sentences.append(_accuracy(results, "tail_pinball", "In the tails"))
+        sentences.append(_accuracy(results, "crps", "Over the whole distribution"))
+    sentences += [_coverage(results), _value_at_risk(results), *_alarms(results)]
+    if (count := len(results.plan.independent[-1])) < FEW_ORIGINS:
         sentences.append(
-            f"This is weak evidence: it rests on {count} independent outcome{'s' * (count > 1)} "
-            f"at horizon {findings.plan.horizons[-1]}."
+            f"This is weak evidence: it rests on {count} independent {_plural('outcome', count)} "
+            f"at horizon {results.plan.horizons[-1]}."
         )
     return sentences

@@ -1,7 +1,8 @@
 """Proper scores of a weighted set of paths against one outcome. Lower is better.
 
 Weights sum to one. The set is scored as the distribution that it is, so nothing here depends on
-how a model made it.
+how a model made it. X and X' are independent draws from it, and y is the outcome. The scores are
+those of Gneiting and Raftery (2007), unless another source is named.
 """
 
 import numpy as np
@@ -21,8 +22,9 @@ def marginal_scores(
 ) -> tuple[Floats, Floats, Floats]:
     """CRPS, PIT and quantiles of each row X of ``columns``, exactly, from one sort.
 
-    With y the outcome and u a uniform tie-break, CRPS = E|X − y| − E|X − X'| / 2 and
-    PIT = P(X < y) + u P(X = y). The ascending ``levels`` follow ``weighted_quantiles``' rule.
+    CRPS = E|X − y| − E|X − X'| / 2, and PIT = P(X < y) + u P(X = y) with u a uniform tie-break.
+    ``columns`` is [column, path]; CRPS and PIT are [column], and the quantiles [column, level].
+    The ascending ``levels`` follow ``weighted_quantiles``' rule.
     """
     return _scan(columns, _rough_order(columns), weights, outcomes, levels - TIE, tie_breaks)
 
@@ -46,31 +48,39 @@ def _scan(
     levels: Floats,
     tie_breaks: Floats,
 ) -> tuple[Floats, Floats, Floats]:
+    """One pass up each sorted column, with F the weight below a path and w its own.
+
+    CRPS = 2 Σ w (x − y) (1{x > y} − F − w / 2).
+    """
     n_columns, n_paths = columns.shape
-    crps, pit = np.empty(n_columns), np.empty(n_columns)
+    crps = np.empty(n_columns)
+    pit = np.empty(n_columns)
     quantiles = np.empty((n_columns, len(levels)))
     values, masses = np.empty(n_paths), np.empty(n_paths)
     for column in range(n_columns):
         for rank in range(n_paths):  # An insertion sort, which settles the near ties.
-            path, place = np.uint64(orders[column, rank]), rank
+            path = np.uint64(orders[column, rank])
+            place = rank
             value = columns[column, path]
             while place and values[place - 1] > value:
                 values[place], masses[place] = values[place - 1], masses[place - 1]
                 place -= 1
             values[place], masses[place] = value, weights[path]
         quantiles[column] = values[-1]
-        mass = below = tied = half = 0.0
-        level, outcome = 0, outcomes[column]
+        mass = below = tied = half_crps = 0.0
+        level = 0
         for rank in range(n_paths):
-            weight, error = masses[rank], values[rank] - outcome
-            half += weight * error * ((error > 0) - mass - weight / 2)
+            weight = masses[rank]
+            error = values[rank] - outcomes[column]
+            is_above = 1.0 if error > 0 else 0.0
+            half_crps += weight * error * (is_above - mass - weight / 2)
             mass += weight
-            below += weight * (error < 0)
-            tied += weight * (error == 0)
+            below += weight if error < 0 else 0.0
+            tied += weight if error == 0 else 0.0
             while level < len(levels) and mass >= levels[level]:
                 quantiles[column, level] = values[rank]
                 level += 1
-        crps[column] = 2 * half
+        crps[column] = 2 * half_crps
         pit[column] = min(below + tie_breaks[column] * tied, 1.0)
     return crps, pit, quantiles
 
@@ -78,7 +88,7 @@ def _scan(
 def pinball(quantiles: Floats, outcomes: Floats, levels: Floats) -> Floats:
     """(level − 1{y < q}) (y − q), with the levels on the last axis of ``quantiles``."""
     errors = outcomes[..., None] - quantiles
-    return (levels - (errors < 0)) * errors
+    return np.where(errors < 0, levels - 1, levels) * errors
 
 
 def _lengths(vectors: Floats) -> Floats:
@@ -101,18 +111,21 @@ def energy_score(points: Floats, weights: Floats, outcome: Floats, uniforms: Flo
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _mean_shortcut(points: Floats, weights: Floats, radii: Floats, uniforms: Floats) -> float:
-    """Pairs off two systematic samples of the paths along a randomly shifted lattice."""
+    """The mean of r + r' − ‖X − X'‖, over two systematic samples paired on a shifted lattice."""
     picks = np.empty((2, _PAIRS), np.uint64)
     for side in range(2):
-        path, mass = 0, weights[0]
+        path = 0
+        mass = weights[0]
         for pick in range(_PAIRS):
             while mass * _PAIRS <= pick + uniforms[side] and path < len(weights) - 1:
                 path += 1
                 mass += weights[path]
             picks[side, pick] = path
-    shift, total = int(uniforms[2] * _PAIRS), 0.0
+    shift = int(uniforms[2] * _PAIRS)
+    total = 0.0
     for pair in range(_PAIRS):
-        first, second = picks[0, pair], picks[1, (pair * _PAIR_STRIDE + shift) % _PAIRS]
+        first = picks[0, pair]
+        second = picks[1, (pair * _PAIR_STRIDE + shift) % _PAIRS]
         square = 0.0
         for symbol in range(len(points)):
             gap = points[symbol, first] - points[symbol, second]
@@ -123,7 +136,10 @@ def _mean_shortcut(points: Floats, weights: Floats, radii: Floats, uniforms: Flo
 
 @njit(cache=True, nogil=True, fastmath=True)
 def variogram_score(points: Floats, weights: Floats, outcome: Floats) -> float:
-    """The sum over symbols i < j of (|y_i − y_j|^½ − E|X_i − X_j|^½)²."""
+    """The sum over symbols i < j of (|y_i − y_j|^½ − E|X_i − X_j|^½)².
+
+    ``points`` is [symbol, path]. From Scheuerer and Hamill (2015).
+    """
     score = 0.0
     for first in range(len(points)):
         for second in range(first):
@@ -147,7 +163,7 @@ def correlation(points: Floats, weights: Floats) -> Floats:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _cross_moments(points: Floats, weights: Floats) -> Floats:
-    """BLAS is several times slower on a matrix this thin."""
+    """E[X_i X_j]. BLAS is several times slower on a matrix this thin."""
     moments = np.empty((len(points), len(points)))
     for first in range(len(points)):
         for second in range(first + 1):

@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.running.plan import Plan
 from craft_stream.evaluation.scoring.scores import (
     correlation,
     energy_score,
     marginal_scores,
     variogram_score,
 )
+from craft_stream.evaluation.study.plan import Plan
 from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.portfolio import RISK_LEVELS
 
@@ -28,6 +28,7 @@ class Scoresheet:
     quantiles: Floats
     """[..., symbol, level]"""
     mean: Floats
+    """[..., symbol], as are ``crps`` and ``pit``."""
     crps: Floats
     pit: Floats
     energy: Floats
@@ -36,6 +37,7 @@ class Scoresheet:
     es: Floats
     variogram: Floats
     tail_brier: Floats
+    """(p − 1{both})², with p the chance that the plan's ``tail_pair`` both end in their tails."""
     correlations: Floats
     """Summed over origins, since each origin's would not fit: [batch, horizon, symbol, symbol]."""
 
@@ -65,44 +67,43 @@ class Scoresheet:
     def quantile(self, level: float) -> Floats:
         return self.quantiles[..., LEVELS.index(level)]
 
-
-def score_forecasts(
-    plan: Plan, origins: Ints, forecasts: Iterable[tuple[Floats, Floats]]
-) -> Scoresheet:
-    shape = len(plan.horizons), len(plan.panel.symbols)
-    sheet = Scoresheet.blank(len(origins), *shape)
-    outcomes, levels = plan.panel.forward(origins, plan.horizons), np.array(LEVELS)
-    for i, (origin, (paths, weights)) in enumerate(zip(origins, forecasts, strict=True)):
+    def enter(self, position: int, plan: Plan, origin: int, paths: Floats, weights: Floats) -> None:
+        """Score the ``paths`` [path, horizon, symbol] that were forecast at ``origin``."""
         points = np.require(paths.transpose(1, 2, 0), float, ["C", "W"])
         weights = np.require(weights, float, ["C", "W"])
+        outcomes = plan.panel.forward(np.array([origin]), plan.horizons)[0]
         # The same uniforms for every model, and apart from the stream that baselines draw from.
         generator = np.random.default_rng([plan.model.seed, origin, 1])
         columns = points.reshape(-1, len(weights))
         crps, pit, quantiles = marginal_scores(
-            columns, weights, outcomes[i].ravel(), levels, generator.random(len(columns))
+            columns, weights, outcomes.ravel(), np.array(LEVELS), generator.random(len(columns))
         )
-        sheet.crps[i], sheet.pit[i] = crps.reshape(shape), pit.reshape(shape)
-        sheet.quantiles[i], sheet.mean[i] = quantiles.reshape(*shape, -1), points @ weights
-        sheet.var[i], sheet.es[i] = tail_risk(points.mean(axis=1).T, weights, RISK_LEVELS)
-        for h, outcome in enumerate(outcomes[i]):
-            sheet.energy[i, h] = energy_score(points[h], weights, outcome, generator.random(3))
-        if plan.dependence and len(plan.tail_pair) == 2:
-            _score_dependence(sheet, i, points, weights, outcomes[i], plan, origin)
+        self.crps[position] = crps.reshape(outcomes.shape)
+        self.pit[position] = pit.reshape(outcomes.shape)
+        self.quantiles[position] = quantiles.reshape(*outcomes.shape, -1)
+        self.mean[position] = points @ weights
+        equal_weight_profits = points.mean(axis=1).T
+        self.var[position], self.es[position] = tail_risk(
+            equal_weight_profits, weights, RISK_LEVELS
+        )
+        for h, outcome in enumerate(outcomes):
+            uniforms = generator.random(3)
+            self.energy[position, h] = energy_score(points[h], weights, outcome, uniforms)
+        if not plan.dependence or len(pair := plan.tail_pair) < 2:
+            return
+        thresholds = plan.tail_thresholds(origin)
+        for h, outcome in enumerate(outcomes):
+            self.variogram[position, h] = variogram_score(points[h], weights, outcome)
+            self.correlations[0, h] += correlation(points[h], weights)
+            chance = (points[h, pair] <= thresholds[h, :, None]).all(axis=0) @ weights
+            happened = float((outcome[pair] <= thresholds[h]).all())
+            self.tail_brier[position, h] = (chance - happened) ** 2
+
+
+def score_forecasts(
+    plan: Plan, origins: Ints, forecasts: Iterable[tuple[Floats, Floats]]
+) -> Scoresheet:
+    sheet = Scoresheet.blank(len(origins), len(plan.horizons), len(plan.panel.symbols))
+    for position, (origin, (paths, weights)) in enumerate(zip(origins, forecasts, strict=True)):
+        sheet.enter(position, plan, origin, paths, weights)
     return sheet
-
-
-def _score_dependence(
-    sheet: Scoresheet,
-    i: int,
-    points: Floats,
-    weights: Floats,
-    outcomes: Floats,
-    plan: Plan,
-    origin: int,
-) -> None:
-    pair, thresholds = plan.tail_pair, plan.tail_thresholds(origin)
-    for h, outcome in enumerate(outcomes):
-        sheet.variogram[i, h] = variogram_score(points[h], weights, outcome)
-        sheet.correlations[0, h] += correlation(points[h], weights)
-        chance = (points[h, pair] <= thresholds[h, :, None]).all(axis=0) @ weights
-        sheet.tail_brier[i, h] = (chance - (outcome[pair] <= thresholds[h]).all()) ** 2

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.running.plan import Plan
-from craft_stream.evaluation.running.rolling import open_engine, score_engine
-from craft_stream.evaluation.scoring.aggregates import Record
+from craft_stream.evaluation.running import open_engine, score_engine
+from craft_stream.evaluation.scoring.aggregates import ModelScores
+from craft_stream.evaluation.study.plan import Plan
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 
@@ -20,7 +20,7 @@ def _score_fold(
     """The engine travels between folds as a snapshot, so any worker can take the next one."""
     engine = open_engine(plan, state)
     sheet = score_engine(plan, plan.origins, engine, bars)
-    return Record(plan, sheet).losses[loss], engine.snapshot()
+    return ModelScores(plan, sheet).losses[loss], engine.snapshot()
 
 
 def roll_candidates(
@@ -40,7 +40,8 @@ def roll_candidates(
     losses = {key: np.empty((0, len(plan.horizons))) for key in candidates}
     next_row = 0
     for fold, origins in enumerate(folds):
-        stretch, next_row = bars[next_row : origins[-1] + 1], origins[-1] + 1
+        stretch = bars[next_row : origins[-1] + 1]
+        next_row = origins[-1] + 1
         running = {
             key: executor.submit(
                 _score_fold,

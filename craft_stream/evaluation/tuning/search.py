@@ -10,11 +10,11 @@ from optuna.trial import FrozenTrial, TrialState
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.evaluation.running.plan import Plan
 from craft_stream.evaluation.settings import TuneSettings
+from craft_stream.evaluation.study.plan import Plan
 from craft_stream.evaluation.tuning.folds import roll_candidates
-from craft_stream.evaluation.tuning.journal import Attempt, Journal
 from craft_stream.evaluation.tuning.space import search_space
+from craft_stream.evaluation.tuning.trial_log import Attempt, TrialLog
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 
@@ -91,13 +91,13 @@ def search(
     plan: Plan,
     bars: Sequence[Bar],
     tuning: TuneSettings,
-    journal: Journal,
+    trial_log: TrialLog,
     executor: Executor,
     advance: Callable[[float], None],
 ) -> None:
-    """Add trials to ``journal`` until it holds enough. The first is the plan's own settings."""
+    """Add trials to ``trial_log`` until it holds enough. The first is the plan's own settings."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    advance(len(journal.attempts))
-    while (size := min(BATCH, tuning.trials - len(journal.attempts))) > 0:
-        study = _study_after(journal.attempts, plan.model)
-        journal.extend(_run_batch(plan, bars, study, size, tuning.objective, executor, advance))
+    advance(len(trial_log.attempts))
+    while (size := min(BATCH, tuning.trials - len(trial_log.attempts))) > 0:
+        study = _study_after(trial_log.attempts, plan.model)
+        trial_log.extend(_run_batch(plan, bars, study, size, tuning.objective, executor, advance))

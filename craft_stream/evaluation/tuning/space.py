@@ -2,7 +2,7 @@
 
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 
-from craft_stream.evaluation.running.origins import scored_horizons
+from craft_stream.evaluation.study.origins import scored_horizons
 from craft_stream.model.settings import ModelSettings
 
 

@@ -9,38 +9,34 @@ from pathlib import Path
 from textwrap import wrap
 
 import numpy as np
-from rich.console import Group
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.evaluation.outputs import writing
-from craft_stream.evaluation.progress import Stages
-from craft_stream.evaluation.report.tables import Cell
-from craft_stream.evaluation.running.origins import (
+from craft_stream.evaluation.output_paths import writing
+from craft_stream.evaluation.progress_bars import ProgressBars
+from craft_stream.evaluation.scoring.aggregates import across_horizons
+from craft_stream.evaluation.scoring.significance import SIGNIFICANCE, Comparison, diebold_mariano
+from craft_stream.evaluation.settings import OriginSettings, TuneSettings
+from craft_stream.evaluation.study.origins import (
     Study,
     first_forecast,
     prepare_study,
     scored_horizons,
 )
-from craft_stream.evaluation.running.plan import Plan
-from craft_stream.evaluation.scoring.aggregates import across_horizons
-from craft_stream.evaluation.scoring.significance import SIGNIFICANCE, Comparison, diebold_mariano
-from craft_stream.evaluation.settings import OriginSettings, TuneSettings
-from craft_stream.evaluation.terminal import grid
+from craft_stream.evaluation.study.plan import Plan
 from craft_stream.evaluation.tuning.folds import roll_candidates
-from craft_stream.evaluation.tuning.journal import Attempt, Journal, fingerprint
 from craft_stream.evaluation.tuning.search import FOLDS, search, with_changes
-from craft_stream.evaluation.tuning.space import longest_window, search_space
+from craft_stream.evaluation.tuning.space import longest_window
+from craft_stream.evaluation.tuning.trial_log import Attempt, TrialLog, fingerprint
 from craft_stream.files.history import History
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
 from craft_stream.model.settings import ModelSettings
-from craft_stream.text import plain
 
-FEWEST_A_SIDE = 20
+FEWEST_PER_SIDE = 20
 HEADING = "# Written by craft-stream tune."
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,14 +46,6 @@ class Tuned:
     scope: list[str]
     verdict: str
 
-    def __rich__(self) -> Group:
-        rows = [
-            [Cell(key), *(Cell(f"{getattr(side, key):.3g}") for side in (self.start, self.best))]
-            for key in search_space(self.start)
-        ]
-        table = grid(["Setting", "Start", "Best"], rows)
-        return Group(*map(plain, self.scope), "", table, "", plain(self.verdict, "bold"))
-
     def toml(self) -> str:
         values = self.best.model_dump(mode="json", exclude_unset=True, exclude_none=True)
         comments = [f"# {line}" for line in wrap(self.verdict, 96)]
@@ -66,7 +54,7 @@ class Tuned:
 
 
 def _common_study(
-    history: History, start: ModelSettings, origins: OriginSettings, stages: Stages
+    history: History, start: ModelSettings, origins: OriginSettings, progress: ProgressBars
 ) -> Study:
     """Origins that suit every window: the longest clears the gaps, and all have warmed up."""
     horizons = scored_horizons(start)
@@ -74,7 +62,7 @@ def _common_study(
         start.model_copy(update={"window": window, "horizons": horizons})
         for window in range(horizons[-1], longest_window(start) + 1)
     ]
-    study = prepare_study(history, models[-1], origins, stages)
+    study = prepare_study(history, models[-1], origins, progress)
     warm = max(first_forecast(study.bars, study.plan.panel, model) for model in models)
     common = study.plan.origins[study.plan.origins >= warm]
     return replace(study, plan=replace(study.plan, model=start, origins=common))
@@ -84,10 +72,10 @@ def _split(plan: Plan, holdout: float) -> tuple[Plan, Plan]:
     """No outcome of a searched origin reaches past the first origin held out."""
     held = plan.origins[round(len(plan.origins) * (1 - holdout)) :]
     searched = plan.origins[plan.origins + plan.horizons[-1] <= held[0]] if len(held) else held
-    if min(len(searched), len(held)) < FEWEST_A_SIDE:
+    if min(len(searched), len(held)) < FEWEST_PER_SIDE:
         raise InputError(
             f"too little history to tune: {len(searched)} origins to search on and {len(held)} to "
-            f"hold out, and each needs {FEWEST_A_SIDE}. Give more history, or raise --origins."
+            f"hold out, and each needs {FEWEST_PER_SIDE}. Give more history, or raise --origins."
         )
     return replace(plan, origins=searched), replace(plan, origins=held)
 
@@ -98,9 +86,9 @@ def _confirm(
     best: ModelSettings,
     loss: str,
     executor: Executor,
-    stages: Stages,
+    progress: ProgressBars,
 ) -> Comparison:
-    advance = stages.start("Testing on the held-out stretch", 2 * FOLDS)
+    advance = progress.start("Testing on the held-out stretch", 2 * FOLDS)
 
     def goes_on(key: int, fold: int, losses: Floats) -> bool:
         advance(1)
@@ -118,17 +106,17 @@ def judge(test: Comparison, loss: str, rival: str) -> str:
         f"On the held-out stretch their {loss.replace('_', ' ')} loss is {ratio.value:.3f} times "
         f"as large ({limits}p = {test.p:.2g})."
     )
+    advice = f"Keep {rival}."
     if not test.p < SIGNIFICANCE:
-        finding, advice = "not significantly better than", f" Keep {rival}."
-    elif test.improvement < 0:
-        finding, advice = "significantly worse than", f" Keep {rival}."
-    else:
-        finding, advice = "significantly better than", ""
-    return f"The tuned settings are {finding} {rival}. {figures}{advice}"
+        return f"The tuned settings are not significantly better than {rival}. {figures} {advice}"
+    if test.improvement < 0:
+        return f"The tuned settings are significantly worse than {rival}. {figures} {advice}"
+    return f"The tuned settings are significantly better than {rival}. {figures}"
 
 
 def _scope(searched: Plan, held: Plan, attempts: list[Attempt], best: Attempt) -> list[str]:
-    panel, pruned = held.panel, sum(not attempt.finished for attempt in attempts)
+    panel = held.panel
+    pruned = sum(not attempt.finished for attempt in attempts)
     since = format_time(int(panel.times[held.origins[0]]), panel.timed)
     ratio = np.exp(best.scores[-1] - attempts[0].scores[-1])
     return [
@@ -145,19 +133,21 @@ def tune_history(
     tuning: TuneSettings,
     out: Path,
     executor: Executor,
-    stages: Stages,
+    progress: ProgressBars,
 ) -> Tuned:
     if out.is_file() and out.stat().st_size and not out.read_bytes().startswith(HEADING.encode()):
         raise InputError(f"--out: {out} was not written by tune, so it is left alone; name another")
-    study = _common_study(history, start, origins, stages)
+    study = _common_study(history, start, origins, progress)
     plan = study.plan
     searched, held = _split(plan, tuning.holdout)
-    journal = Journal(out.with_name(out.name + ".trials.json"), fingerprint(plan, tuning))
-    if journal.attempts:
-        log.info("Resuming after %d trials from %s", len(journal.attempts), journal.path)
-    search(searched, study.bars, tuning, journal, executor, stages.start("Trials", tuning.trials))
+    trial_log = TrialLog(out.with_name(out.name + ".trials.json"), fingerprint(plan, tuning))
+    if trial_log.attempts:
+        logger.info("Resuming after %d trials from %s", len(trial_log.attempts), trial_log.path)
+    search(
+        searched, study.bars, tuning, trial_log, executor, progress.start("Trials", tuning.trials)
+    )
 
-    attempts = journal.attempts
+    attempts = trial_log.attempts
     chosen = min((each for each in attempts if each.finished), key=lambda each: each.scores[-1])
     best = with_changes(start, chosen.settings)
     preset = ModelSettings.parse({"preset": start.preset})
@@ -166,10 +156,10 @@ def tune_history(
     if chosen is attempts[0]:
         verdict = f"No trial was better than {rival}, so the file holds those."
     else:
-        test = _confirm(held, study.bars, best, tuning.objective, executor, stages)
+        test = _confirm(held, study.bars, best, tuning.objective, executor, progress)
         verdict = judge(test, tuning.objective, rival)
     tuned = Tuned(start, best, _scope(searched, held, attempts, chosen) + study.notes, verdict)
     with writing(out):
         out.write_text(tuned.toml(), encoding="utf-8")
-        journal.path.unlink()
+        trial_log.path.unlink()
     return tuned

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from craft_stream.evaluation.backtest import backtest
-from craft_stream.evaluation.scoring.findings import select
+from craft_stream.evaluation.scoring.result_tables import select
 from tests.support.browser import browser_page
 from tests.support.panels import garch_closes, write_closes
 

@@ -52,7 +52,7 @@ def test_the_search_never_sees_the_final_stretch(unbroken, tmp_path):
 
 def test_an_interrupted_search_resumes_to_the_same_result(unbroken, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
-        tuned_on(CLOSES, tmp_path, 8, stages=interrupted_after(search.BATCH), **POOR_START)
+        tuned_on(CLOSES, tmp_path, 8, progress=interrupted_after(search.BATCH), **POOR_START)
     with pytest.raises(InputError, match="other data or settings"):
         tuned_on(CLOSES * 2, tmp_path, 8, **POOR_START)
     rolled, roll = [], search.roll_candidates

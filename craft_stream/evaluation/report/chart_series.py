@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from craft_stream.arrays import Floats
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.running.origins import spread
-from craft_stream.evaluation.scoring.findings import Findings
+from craft_stream.evaluation.scoring.result_tables import ResultTables
+from craft_stream.evaluation.study.origins import spread
 
 MOST_POINTS = 1500
 """Origins drawn in a line. Breaches, histograms and running sums still count every origin."""
@@ -26,14 +26,15 @@ def _pit_histogram(pit: Floats) -> Any:
     return _compact(np.histogram(pit, PIT_BINS, (0, 1))[0] * PIT_BINS / pit.size)
 
 
-def _at_horizon(findings: Findings, h: int, drawn: Any, times: Any) -> dict[str, Any]:
-    plan, ours = findings.plan, findings.records[CRAFT]
+def _at_horizon(results: ResultTables, h: int, drawn: Any, times: Any) -> dict[str, Any]:
+    plan = results.plan
+    ours = results.models[CRAFT]
     breached = ours.breaches(0.99)[:, h]
     gains: dict[str, Any] = {}
     for loss, title in CHARTED_LOSSES.items():
         gains[title] = {}
-        for name in findings.rivals:
-            theirs = findings.records[name].losses[loss][:, h]
+        for name in results.rivals:
+            theirs = results.models[name].losses[loss][:, h]
             saved = np.cumsum(theirs - ours.losses[loss][:, h]) / (theirs.sum() or 1)
             gains[title][TITLES[name]] = _compact(saved[drawn])
     return {
@@ -45,26 +46,27 @@ def _at_horizon(findings: Findings, h: int, drawn: Any, times: Any) -> dict[str,
             for s in range(min(len(plan.panel.symbols), MOST_FANS))
         ],
         "pit": {
-            TITLES[name]: _pit_histogram(record.sheet.pit[:, h, plan.moving])
-            for name, record in findings.records.items()
+            TITLES[name]: _pit_histogram(scores.sheet.pit[:, h, plan.moving])
+            for name, scores in results.models.items()
         },
         "profits": _compact(-ours.portfolio_losses[drawn, h]),
         "limit": _compact(-ours.sheet.var[drawn, h, -1]),
         "breachTimes": times[breached].tolist(),
         "breachProfits": _compact(-ours.portfolio_losses[breached, h]),
         "breachCounts": {
-            TITLES[name]: np.cumsum(record.breaches(0.99)[:, h])[drawn]
-            for name, record in findings.records.items()
+            TITLES[name]: np.cumsum(scores.breaches(0.99)[:, h])[drawn]
+            for name, scores in results.models.items()
         },
         "gains": gains,
     }
 
 
-def chart_series(findings: Findings) -> dict[str, Any]:
-    plan, n_origins = findings.plan, len(findings.times)
+def chart_series(results: ResultTables) -> dict[str, Any]:
+    plan = results.plan
+    n_origins = len(results.times)
     drawn = np.union1d(spread(np.arange(n_origins), MOST_POINTS), [n_origins - 1])
-    times = np.array(findings.times) if plan.panel.timed else plan.panel.times[plan.origins]
-    labels = [findings.support[i]["labels"] for i in drawn]
+    times = np.array(results.times) if plan.panel.timed else plan.panel.times[plan.origins]
+    labels = [results.support[i]["labels"] for i in drawn]
     return {
         "timed": plan.panel.timed,
         "percent": plan.panel.returns == "simple",
@@ -75,9 +77,9 @@ def chart_series(findings: Findings) -> dict[str, Any]:
             [row[factor] if factor < len(row) else None for row in labels]
             for factor in range(max(map(len, labels)))
         ],
-        "effectivePaths": [round(findings.support[i]["effective_paths"]) for i in drawn],
+        "effectivePaths": [round(results.support[i]["effective_paths"]) for i in drawn],
         "horizons": {
-            str(horizon): _at_horizon(findings, h, drawn, times)
+            str(horizon): _at_horizon(results, h, drawn, times)
             for h, horizon in enumerate(plan.horizons)
         },
     }

@@ -13,7 +13,8 @@ def check_output(flag: str, path: Path, inputs: Sequence[Path], is_folder: bool 
         if not path.parent.is_dir():
             raise InputError(f"{flag}: there is no folder {path.parent}")
     elif path.is_dir() != is_folder:
-        raise InputError(f"{flag}: {path} is {'not ' * is_folder}a folder")
+        problem = "is not a folder" if is_folder else "is a folder"
+        raise InputError(f"{flag}: {path} {problem}")
     elif any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{flag}: {path} is also an input")
     if not os.access(path if path.exists() else path.parent, os.W_OK):

@@ -7,10 +7,10 @@ import numpy as np
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
-from craft_stream.evaluation.progress import SILENT, Stages
-from craft_stream.evaluation.running.plan import Plan
-from craft_stream.evaluation.running.price_arrays import Panel
+from craft_stream.evaluation.progress_bars import SILENT, ProgressBars
 from craft_stream.evaluation.settings import OriginSettings
+from craft_stream.evaluation.study.plan import Plan
+from craft_stream.evaluation.study.price_arrays import PriceArrays
 from craft_stream.files.history import History
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
@@ -27,6 +27,8 @@ _NOTHING_MOVES = "no price changes over the scored bars, so there is nothing to 
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """A plan, with the bars that the engine needs and notes for the reader."""
+
     plan: Plan
     bars: list[Bar]
     n_eligible: int
@@ -50,20 +52,26 @@ def spread(rows: Ints, count: int) -> Ints:
 
 
 def prepare_study(
-    history: History, model: ModelSettings, settings: OriginSettings, stages: Stages = SILENT
+    history: History,
+    model: ModelSettings,
+    settings: OriginSettings,
+    progress: ProgressBars = SILENT,
 ) -> Study:
     newest: deque[Bar] = deque(maxlen=settings.last_bars or None)
-    n_read, shown, advance = 0, 0.0, stages.start("Reading", 1.0, logged=False)
+    advance = progress.start("Reading", 1.0, logged=False)
+    n_read = 0
+    shown = 0.0
     for n_read, bar in enumerate(history.bars(), 1):
         newest.append(bar)
         if n_read % 256 == 0:
             advance(history.progress - shown)
             shown = history.progress
     advance(1.0)
-    bars, notes = list(newest), list(history.warnings)
+    bars = list(newest)
+    notes = list(history.warnings)
     if n_read > len(bars):
         notes.append(f"Used the last {len(bars):,} of {n_read:,} bars; --last-bars 0 uses all.")
-    panel = Panel.from_bars(bars, history.symbols, model.returns, history.timed)
+    panel = PriceArrays.from_bars(bars, history.symbols, model.returns, history.timed)
     horizons = scored_horizons(model)
     if model.returns == "simple" and (panel.closes <= 0).any():
         symbol = panel.symbols[(panel.closes <= 0).any(axis=0).argmax()]
@@ -87,30 +95,32 @@ def prepare_study(
     return Study(plan, bars, len(eligible), notes)
 
 
-def _shared_span(panel: Panel) -> tuple[int, list[str]]:
+def _shared_span(panel: PriceArrays) -> tuple[int, list[str]]:
     """How many bars pass before a symbol ends, and notes on those that start late or end early."""
-    end, notes = len(panel.times), []
+    end = len(panel.times)
+    notes = []
     if not (priced := panel.observed.any(axis=0)).all():
         unpriced = panel.symbols[priced.argmin()]
         raise InputError(f"{unpriced} has no price in the bars used; leave it out with --symbols")
-    starts, silences = panel.observed.argmax(axis=0), panel.observed[::-1].argmax(axis=0)
+    starts = panel.observed.argmax(axis=0)
+    unpriced_at_end = panel.observed[::-1].argmax(axis=0)
     if start := int(starts.max()):
         notes.append(
             f"{panel.symbols[starts.argmax()]} starts at "
             f"{format_time(int(panel.times[start]), panel.timed)}, so the warm-up counts from "
             "there; --symbols can leave it out."
         )
-    if silences.max() > LONGEST_HOLIDAY:
-        end -= int(silences.max())
+    if unpriced_at_end.max() > LONGEST_HOLIDAY:
+        end -= int(unpriced_at_end.max())
         notes.append(
-            f"{panel.symbols[silences.argmax()]} ends at "
+            f"{panel.symbols[unpriced_at_end.argmax()]} ends at "
             f"{format_time(int(panel.times[end - 1]), panel.timed)}, so scoring stops there; "
             "--symbols can leave it out."
         )
     return end, notes
 
 
-def first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
+def first_forecast(bars: list[Bar], panel: PriceArrays, model: ModelSettings) -> int:
     """The row at which the engine has warmed up, or would have if the bars went on."""
     engine = Engine(panel.symbols, model, timed=panel.timed)
     for row, bar in enumerate(bars):
@@ -120,11 +130,12 @@ def first_forecast(bars: list[Bar], panel: Panel, model: ModelSettings) -> int:
 
 
 def _eligible(
-    bars: list[Bar], panel: Panel, model: ModelSettings, skip: int, notes: list[str]
+    bars: list[Bar], panel: PriceArrays, model: ModelSettings, skip: int, notes: list[str]
 ) -> Ints:
     end, span_notes = _shared_span(panel)
     notes += span_notes
-    warm, reach = first_forecast(bars, panel, model), scored_horizons(model)[-1]
+    warm = first_forecast(bars, panel, model)
+    reach = scored_horizons(model)[-1]
     first = max(skip, warm)
     rows = panel.unbroken(model.window, reach)
     rows = rows[(first <= rows) & (rows < end - reach)]

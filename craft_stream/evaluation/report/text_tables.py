@@ -1,4 +1,4 @@
-"""The findings as tables of text, for the terminal and the report alike."""
+"""The results as tables of text, for the terminal and the report alike."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
 from craft_stream.evaluation.report.verdict import standing
-from craft_stream.evaluation.scoring.aggregates import Row
-from craft_stream.evaluation.scoring.findings import Findings, select
+from craft_stream.evaluation.scoring.aggregates import TableRow
+from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
 from craft_stream.risk.portfolio import RISK_LEVELS
 
@@ -24,18 +24,18 @@ class Cell(NamedTuple):
     limits: str = ""
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     caption: str
     headers: list[str]
     rows: list[list[Cell]]
 
 
-Column = Callable[[Row], Cell]
+Column = Callable[[TableRow], Cell]
 
 
 def _figure(key: str, style: str = "#.4g", limits: bool = False) -> Column:
-    def cell(row: Row) -> Cell:
+    def cell(row: TableRow) -> Cell:
         if row[key] is None:
             return Cell(ABSENT)
         ends = [row[f"{key}_low"], row[f"{key}_high"]] if limits else [None]
@@ -46,7 +46,7 @@ def _figure(key: str, style: str = "#.4g", limits: bool = False) -> Column:
 
 
 def _p_value(key: str) -> Column:
-    def cell(row: Row) -> Cell:
+    def cell(row: TableRow) -> Cell:
         if (p := row[key]) is None:
             return Cell(ABSENT)
         return Cell("<0.01" if p < 0.01 else f"{p:.2f}", "bad" if p < SIGNIFICANCE else "")
@@ -54,23 +54,25 @@ def _p_value(key: str) -> Column:
     return cell
 
 
-def _ratio(row: Row) -> Cell:
+def _ratio(row: TableRow) -> Cell:
     kind = standing(row)
     cell = _figure("ratio", ".3f", limits=True)(row)
     return Cell(cell.text + (" " if kind == "level" else "*"), _STANDINGS[kind], cell.limits)
 
 
-def _model(row: Row) -> Cell:
+def _model(row: TableRow) -> Cell:
     return Cell(TITLES[row["model"]])
 
 
-def _zone(row: Row) -> Cell:
+def _zone(row: TableRow) -> Cell:
     return Cell(row["traffic_light"], _ZONES[row["traffic_light"]])
 
 
-def _table(title: str, caption: str, columns: Mapping[str, Column], rows: Sequence[Row]) -> Table:
+def _table(
+    title: str, caption: str, columns: Mapping[str, Column], rows: Sequence[TableRow]
+) -> TextTable:
     cells = [[column(row) for column in columns.values()] for row in rows]
-    return Table(title, caption, list(columns), cells)
+    return TextTable(title, caption, list(columns), cells)
 
 
 _COVERAGE = {"90% coverage": _figure("coverage_90", ".1%", limits=True)}
@@ -92,16 +94,14 @@ _MARGINAL = {
 }
 
 
-def ranking(findings: Findings) -> Table:
+def ranking(results: ResultTables) -> TextTable:
     losses = {"Tail pinball": "tail_pinball", "CRPS": "crps", "Energy": "energy"}
     rows = []
-    for name in findings.records:
-        tests = select(findings.comparisons, baseline=name, horizon=None)
+    for name in results.models:
+        tests = select(results.comparisons, baseline=name, horizon=None)
         ratios = {row["loss"]: _ratio(row) for row in tests}
-        covered = np.mean([row["coverage_90"] for row in select(findings.summary, model=name)])
-        breached = np.mean(
-            [r["breach_rate"] for r in select(findings.risk, model=name, level=0.99)]
-        )
+        covered = np.mean([row["coverage_90"] for row in select(results.summary, model=name)])
+        breached = np.mean([r["breach_rate"] for r in select(results.risk, model=name, level=0.99)])
         rows.append(
             [
                 Cell(TITLES[name]),
@@ -110,7 +110,7 @@ def ranking(findings: Findings) -> Table:
                 Cell(f"{breached:.1%}"),
             ]
         )
-    return Table(
+    return TextTable(
         "CRAFT against the baselines, all horizons together",
         "Ratios are CRAFT's loss ÷ the baseline's, so under 1 favours CRAFT. * is significant at "
         "5%. Coverage and breaches are each model's own.",
@@ -119,9 +119,9 @@ def ranking(findings: Findings) -> Table:
     )
 
 
-def calibration(findings: Findings) -> Table:
-    summaries = select(findings.summary, model=CRAFT)
-    risks = select(findings.risk, model=CRAFT, level=0.99)
+def calibration(results: ResultTables) -> TextTable:
+    summaries = select(results.summary, model=CRAFT)
+    risks = select(results.risk, model=CRAFT, level=0.99)
     return _table(
         "CRAFT's calibration",
         "Ranges are 95% intervals. The tests are of the equal-weight portfolio's 99% VaR and ES; "
@@ -136,8 +136,8 @@ def calibration(findings: Findings) -> Table:
     )
 
 
-def details(findings: Findings, horizon: int) -> list[Table]:
-    summary = select(findings.summary, horizon=horizon)
+def details(results: ResultTables, horizon: int) -> list[TextTable]:
+    summary = select(results.summary, horizon=horizon)
     joint = {
         "Energy": _figure("energy"),
         "Variogram": _figure("variogram"),
@@ -161,7 +161,7 @@ def details(findings: Findings, horizon: int) -> list[Table]:
             "CRAFT by symbol",
             "PIT p tests that outcomes fall evenly within the forecast distribution.",
             {"Symbol": lambda row: Cell(row["symbol"]), **_MARGINAL, "PIT p": _p_value("pit_p")},
-            select(findings.by_symbol, model=CRAFT, horizon=horizon),
+            select(results.by_symbol, model=CRAFT, horizon=horizon),
         ),
         _table("The joint distribution", "Lower is better.", {"Model": _model, **joint}, summary),
         *(
@@ -170,7 +170,7 @@ def details(findings: Findings, horizon: int) -> list[Table]:
                 "Loss ÷ ES is taken over the breaches. Kupiec, the cluster test (Christoffersen) "
                 "and Basel use only origins that do not overlap.",
                 {"Model": _model, **portfolio, **_BREACH_TESTS},
-                select(findings.risk, horizon=horizon, level=level),
+                select(results.risk, horizon=horizon, level=level),
             )
             for level in reversed(RISK_LEVELS)
         ),

@@ -5,6 +5,7 @@ from arch.covariance.kernel import Bartlett
 from scipy import stats
 
 from craft_stream.evaluation.scoring import significance
+from craft_stream.evaluation.study.plan import hac_lags, independent
 
 
 def overlapping_sums(generator, n_origins, horizon):
@@ -30,7 +31,7 @@ def test_diebold_mariano_equals_a_hac_regression_on_a_constant():
 
 
 def test_diebold_mariano_keeps_its_size_with_only_four_independent_outcomes():
-    generator, lags = np.random.default_rng(0), significance.hac_lags(np.arange(40), 10)
+    generator, lags = np.random.default_rng(0), hac_lags(np.arange(40), 10)
     gains = [overlapping_sums(generator, 40, 10) for _ in range(500)]
     p = np.array(
         [significance.diebold_mariano(9 + each, np.full(40, 9.0), lags).p for each in gains]
@@ -54,13 +55,13 @@ def test_identical_losses_do_not_differ():
 
 def test_independent_origins_share_no_bar():
     origins = np.array([0, 1, 4, 5, 9, 10, 30, 34])
-    assert origins[significance.independent(origins, 5)].tolist() == [0, 5, 10, 30]
-    assert len(significance.independent(origins, 1)) == len(origins)
+    assert origins[independent(origins, 5)].tolist() == [0, 5, 10, 30]
+    assert len(independent(origins, 1)) == len(origins)
 
 
 def test_tests_and_intervals_keep_their_size_when_horizons_overlap():
     generator, origins, rate = np.random.default_rng(2), np.arange(2000), 0.05
-    apart, lags = significance.independent(origins, 10), significance.hac_lags(origins, 10)
+    apart, lags = independent(origins, 10), hac_lags(origins, 10)
     var = np.full(2000, stats.norm.isf(rate))
     es = stats.norm.pdf(var) / rate
     alarms = []

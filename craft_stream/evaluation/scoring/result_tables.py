@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from craft_stream.evaluation.baselines.catalogue import CRAFT
-from craft_stream.evaluation.running.origins import Study
-from craft_stream.evaluation.scoring.aggregates import Record, Row, comparison_rows
+from craft_stream.evaluation.scoring.aggregates import ModelScores, TableRow, comparison_rows
 from craft_stream.evaluation.scoring.scoresheet import Scoresheet
+from craft_stream.evaluation.study.origins import Study
 from craft_stream.market.times import format_time
 
 
-def defined(row: Row) -> Row:
+def defined(row: TableRow) -> TableRow:
     """``row`` with None for each figure that does not exist, such as one symbol's correlation."""
     return {
         key: None if isinstance(value, float) and not np.isfinite(value) else value
@@ -20,20 +20,22 @@ def defined(row: Row) -> Row:
     }
 
 
-def select(rows: Iterable[Row], **wanted: object) -> list[Row]:
+def select(rows: Iterable[TableRow], **wanted: object) -> list[TableRow]:
     return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
 
 
-class Findings:
+class ResultTables:
     def __init__(
         self,
         study: Study,
         sheets: Mapping[str, Scoresheet],
-        support: list[Row],
+        support: list[TableRow],
         obstacles: Mapping[str, str | None],
     ) -> None:
-        self.plan, self.notes, self._n_eligible = study.plan, study.notes, study.n_eligible
-        self.records = {name: Record(self.plan, sheet) for name, sheet in sheets.items()}
+        self.plan = study.plan
+        self.notes = study.notes
+        self._n_eligible = study.n_eligible
+        self.models = {name: ModelScores(self.plan, sheet) for name, sheet in sheets.items()}
         self.rivals = [name for name in sheets if name != CRAFT]
         panel = self.plan.panel
         self.times = [format_time(int(t), panel.timed) for t in panel.times[self.plan.origins]]
@@ -43,15 +45,17 @@ class Findings:
             for name, reason in ({CRAFT: None} | dict(obstacles)).items()
         ]
 
-    def _of_each_model(self, rows_of: Callable[[Record], Iterable[Row]]) -> list[Row]:
+    def _of_each_model(
+        self, rows_of: Callable[[ModelScores], Iterable[TableRow]]
+    ) -> list[TableRow]:
         return [
             defined({"model": name} | row)
-            for name, record in self.records.items()
-            for row in rows_of(record)
+            for name, scores in self.models.items()
+            for row in rows_of(scores)
         ]
 
     @cached_property
-    def scored(self) -> Row:
+    def scored(self) -> TableRow:
         return {
             "symbols": list(self.plan.panel.symbols),
             "horizons": list(self.plan.horizons),
@@ -63,26 +67,26 @@ class Findings:
         }
 
     @cached_property
-    def summary(self) -> list[Row]:
-        return self._of_each_model(Record.summary_rows)
+    def summary(self) -> list[TableRow]:
+        return self._of_each_model(ModelScores.summary_rows)
 
     @cached_property
-    def by_symbol(self) -> list[Row]:
-        return self._of_each_model(Record.symbol_rows)
+    def by_symbol(self) -> list[TableRow]:
+        return self._of_each_model(ModelScores.symbol_rows)
 
     @cached_property
-    def risk(self) -> list[Row]:
-        return self._of_each_model(Record.risk_rows)
+    def risk(self) -> list[TableRow]:
+        return self._of_each_model(ModelScores.risk_rows)
 
     @cached_property
-    def by_origin(self) -> list[Row]:
-        return self._of_each_model(lambda record: record.origin_rows(self.times))
+    def by_origin(self) -> list[TableRow]:
+        return self._of_each_model(lambda scores: scores.origin_rows(self.times))
 
     @cached_property
-    def comparisons(self) -> list[Row]:
-        ours = self.records[CRAFT].losses
+    def comparisons(self) -> list[TableRow]:
+        ours = self.models[CRAFT].losses
         return [
             defined({"baseline": name} | row)
             for name in self.rivals
-            for row in comparison_rows(ours, self.records[name].losses, self.plan)
+            for row in comparison_rows(ours, self.models[name].losses, self.plan)
         ]

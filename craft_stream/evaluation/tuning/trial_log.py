@@ -7,13 +7,15 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from craft_stream.errors import InputError
-from craft_stream.evaluation.outputs import writing
-from craft_stream.evaluation.running.plan import Plan
+from craft_stream.evaluation.output_paths import writing
 from craft_stream.evaluation.settings import TuneSettings
+from craft_stream.evaluation.study.plan import Plan
 from craft_stream.model.engine import MODEL_VERSION
 
 
 class Attempt(BaseModel):
+    """One trial, as it is saved."""
+
     settings: dict[str, int | float]
     scores: list[float]
     """The running score after each fold that it reached."""
@@ -35,7 +37,7 @@ def fingerprint(plan: Plan, tuning: TuneSettings) -> str:
     return digest.hexdigest()
 
 
-class Journal:
+class TrialLog:
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path = path
         self._contents = _Contents(format=1, fingerprint=fingerprint, attempts=[])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from craft_stream.errors import InputError
-from craft_stream.evaluation.backtest import run_study
-from craft_stream.evaluation.running import origins
+from craft_stream.evaluation.running import run_study
 from craft_stream.evaluation.settings import OriginSettings
+from craft_stream.evaluation.study import origins
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 from tests.support.panels import garch_closes

@@ -4,7 +4,7 @@ from scipy import stats
 from skfolio import measures
 
 from craft_stream.evaluation.baselines.analogs import bootstrap, direct_analog
-from craft_stream.evaluation.scoring.aggregates import Record, comparison_rows
+from craft_stream.evaluation.scoring.aggregates import ModelScores, comparison_rows
 from craft_stream.evaluation.scoring.scoresheet import score_forecasts
 from tests.support.panels import garch_closes, plan_of
 
@@ -13,7 +13,7 @@ PLAN = plan_of(CLOSES, np.arange(250, 390))
 
 
 def record_of(forecasts):
-    return Record(PLAN, score_forecasts(PLAN, PLAN.origins, forecasts))
+    return ModelScores(PLAN, score_forecasts(PLAN, PLAN.origins, forecasts))
 
 
 @pytest.fixture(scope="module")

@@ -62,7 +62,7 @@ def _cluster(address: str) -> Iterator[Executor]:
 
 
 @contextmanager
-def open_workers(settings: WorkerSettings) -> Iterator[Executor]:
+def open_executor(settings: WorkerSettings) -> Iterator[Executor]:
     count = settings.workers or min(_usable_cores(), MOST_DEFAULT_WORKERS)
     with threadpool_limits(1):
         if settings.scheduler:

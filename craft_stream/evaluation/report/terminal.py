@@ -1,18 +1,18 @@
-"""The findings on a terminal. Text goes in as ``Text``, so a symbol is never read as markup."""
+"""The results on a terminal. Text goes in as ``Text``, so a symbol is never read as markup."""
 
 from rich import box
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from craft_stream.evaluation.report import tables, verdict
-from craft_stream.evaluation.scoring.findings import Findings
+from craft_stream.evaluation.report import text_tables, verdict
+from craft_stream.evaluation.scoring.result_tables import ResultTables
 from craft_stream.text import plain
 
 _STYLES = {"good": "green", "warn": "yellow", "bad": "red", "": ""}
 
 
-def grid(headers: list[str], rows: list[list[tables.Cell]], limits: bool = False) -> Table:
+def grid(headers: list[str], rows: list[list[text_tables.Cell]], limits: bool = False) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for position, header in enumerate(headers):
         table.add_column(header, justify="right" if position else "left", overflow="fold")
@@ -29,17 +29,17 @@ def grid(headers: list[str], rows: list[list[tables.Cell]], limits: bool = False
     return table
 
 
-def _shown(table: tables.Table, limits: bool) -> list[RenderableType]:
+def _shown(table: text_tables.TextTable, limits: bool) -> list[RenderableType]:
     body = grid(table.headers, table.rows, limits)
     return ["", plain(table.title, "bold"), body, plain(table.caption, "dim")]
 
 
-def summary(findings: Findings) -> Group:
+def summary(results: ResultTables) -> Group:
     return Group(
-        *map(plain, verdict.scope(findings)),
-        *_shown(tables.ranking(findings), limits=False),
-        *_shown(tables.calibration(findings), limits=True),
+        *map(plain, verdict.scope(results)),
+        *_shown(text_tables.ranking(results), limits=False),
+        *_shown(text_tables.calibration(results), limits=True),
         "",
         plain("Verdict", "bold"),
-        *map(plain, verdict.verdict(findings)),
+        *map(plain, verdict.verdict(results)),
     )

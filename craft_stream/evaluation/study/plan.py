@@ -7,17 +7,37 @@ from functools import cached_property
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.running.price_arrays import Panel
-from craft_stream.evaluation.scoring.significance import hac_lags, independent
+from craft_stream.evaluation.study.price_arrays import PriceArrays
 from craft_stream.model.settings import ModelSettings
 
 Forecasts = Iterator[tuple[Floats, Floats]]
 """For each origin in turn: returns [path, horizon, symbol], and weights that sum to one."""
 
 
+def independent(origins: Ints, horizon: int) -> Ints:
+    """The positions of as many ``origins`` as possible whose horizons share no bar."""
+    kept = []
+    first_free_row = origins[0]
+    for position, origin in enumerate(origins):
+        if origin >= first_free_row:
+            kept.append(position)
+            first_free_row = origin + horizon
+    return np.array(kept)
+
+
+def hac_lags(origins: Ints, horizon: int) -> int:
+    """4 (n / 100)^(2/9) for n origins (Newey and West 1994), plus twice the overlap.
+
+    The overlap is the most later origins that fall within one origin's horizon. Bartlett weights
+    that stop at the overlap itself miss a third of the variance.
+    """
+    overlapped = np.searchsorted(origins, origins + horizon) - np.arange(len(origins)) - 1
+    return int(4 * (len(origins) / 100) ** (2 / 9)) + 2 * int(overlapped.max())
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
-    panel: Panel
+    panel: PriceArrays
     model: ModelSettings
     """The baselines take its window, history and seed, so they know what CRAFT knows."""
     origins: Ints
@@ -39,16 +59,18 @@ class Plan:
             yield int(fit_row), origins[fit_rows == fit_row]
 
     def recent_steps(self, origin: int) -> Floats:
+        """The last ``history`` one-bar moves known at ``origin``: [step, symbol]."""
         known = self.panel.steps_known(origin)
         return self.panel.steps[max(known - self.model.history, 0) : known]
 
     @cached_property
     def outcomes(self) -> Floats:
+        """The returns that followed: [origin, horizon, symbol]."""
         return self.panel.forward(self.origins, self.horizons)
 
     @cached_property
     def lags(self) -> list[int]:
-        """Of each horizon's HAC errors."""
+        """For each horizon, the lags of its HAC standard errors."""
         return [hac_lags(self.origins, horizon) for horizon in self.horizons]
 
     @cached_property
@@ -58,6 +80,7 @@ class Plan:
 
     @cached_property
     def profiled_rows(self) -> Ints:
+        """The rows with a whole backward profile and a whole forward one."""
         return self.panel.unbroken(self.model.window, self.model.window)
 
     def _library_span(self, origin: int) -> slice:
@@ -75,6 +98,7 @@ class Plan:
 
     @property
     def tail_pair(self) -> Ints:
+        """The two symbols whose joint lower tail the co-exceedance score looks at."""
         return self.moving[:2]
 
     @cached_property

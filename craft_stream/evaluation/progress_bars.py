@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 
-class Stages:
-    """One bar a stage on a terminal, and a line at each quarter in a log."""
+class ProgressBars:
+    """One bar per stage on a terminal, and a line at each quarter in a log."""
 
     def __init__(self, progress: Progress | None) -> None:
         self._progress = progress
@@ -29,11 +29,11 @@ class Stages:
         return advance
 
 
-SILENT = Stages(None)
+SILENT = ProgressBars(None)
 
 
 @contextmanager
-def show_stages(shown: bool) -> Iterator[Stages]:
+def show_progress(shown: bool) -> Iterator[ProgressBars]:
     if not shown:
         yield SILENT
         return
@@ -47,4 +47,4 @@ def show_stages(shown: bool) -> Iterator[Stages]:
         refresh_per_second=4,
         disable=not (console.is_terminal or console.is_jupyter),
     ) as progress:
-        yield Stages(progress)
+        yield ProgressBars(progress)

@@ -13,8 +13,8 @@ from craft_stream.model.settings import Returns
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
-    """One row a bar. An *origin* is the row of the last bar that a forecast knows."""
+class PriceArrays:
+    """One row per bar. An *origin* is the row of the last bar that a forecast knows."""
 
     symbols: tuple[str, ...]
     returns: Returns
@@ -32,8 +32,8 @@ class Panel:
     ) -> Self:
         closes = np.array([bar.close for bar in bars], dtype=float).reshape(-1, len(symbols))
         observed = ~np.isnan(closes)
-        newest = np.maximum.accumulate(observed * np.arange(len(bars))[:, None], axis=0)
-        closes = np.take_along_axis(closes, newest, axis=0)
+        priced_rows = np.where(observed, np.arange(len(bars))[:, None], 0)
+        closes = np.take_along_axis(closes, np.maximum.accumulate(priced_rows, axis=0), axis=0)
         is_break = np.array([bar.after_gap for bar in bars], dtype=bool)
         is_break[1:] |= np.isnan(closes[:-1]).any(axis=1)
         times = np.array([bar.time for bar in bars], dtype=np.int64)

@@ -1,4 +1,12 @@
-"""Filtered historical simulation: past residuals, replayed at today's volatility."""
+"""Filtered historical simulation: past residuals, replayed at today's volatility.
+
+The method is that of Barone-Adesi, Giannopoulos and Vosper (1999). The variance of a step r follows
+the GJR-GARCH(1,1) of Glosten, Jagannathan and Runkle (1993):
+
+    σ²ₜ₊₁ = omega + (alpha + gamma 1{rₜ < 0}) rₜ² + beta σ²ₜ
+
+``parameters`` are [(omega, alpha, gamma, beta), symbol], for steps scaled to unit variance.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -8,7 +16,7 @@ from numba import njit
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import resample_rows, weighted_paths
-from craft_stream.evaluation.running.plan import Forecasts, Plan
+from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 EWMA_DECAY = 0.94
 VARIANCE_CAP = 25.0
@@ -43,11 +51,12 @@ def garch_parameters(steps: Floats) -> Floats:
 def _next_variance(
     omega: float, alpha: float, gamma: float, beta: float, variance: float, step: float
 ) -> float:
-    return max(omega + (alpha + gamma * (step < 0)) * step * step + beta * variance, VARIANCE_FLOOR)
+    reaction = alpha + gamma if step < 0 else alpha
+    return max(omega + reaction * step * step + beta * variance, VARIANCE_FLOOR)
 
 
 def filter_variances(parameters: Floats, steps: Floats, n_fitted: int) -> Floats:
-    """Row i is the variance of step i given those before it; one more row is the forecast.
+    """TableRow i is the variance of step i given those before it; one more row is the forecast.
 
     The start is backcast, as arch does it, from the first ``n_fitted`` steps at most.
     """
@@ -73,14 +82,20 @@ def _filter(parameters: Floats, steps: Floats, variances: Floats) -> None:
 def _simulate(
     parameters: Floats, today: Floats, residuals: Floats, rows: Ints, scales: Floats
 ) -> Floats:
+    """Running sums [step, symbol, path] of σ × residual, times each symbol's scale.
+
+    ``today`` holds the first step's variances, and ``rows`` [step, path] picks from ``residuals``.
+    """
     n_steps, n_paths = rows.shape
     summed = np.empty((n_steps, len(today), n_paths))
     shocks, variances, total = np.empty(n_paths), np.empty(n_paths), np.empty(n_paths)
     for symbol in range(len(today)):
         omega, alpha, gamma, beta = parameters[:, symbol]
-        cap, scale = VARIANCE_CAP * max(today[symbol], 1.0), scales[symbol]
+        cap = VARIANCE_CAP * max(today[symbol], 1.0)
+        scale = scales[symbol]
         for path in range(n_paths):
-            variances[path], total[path] = today[symbol], 0.0
+            variances[path] = today[symbol]
+            total[path] = 0.0
         for ahead in range(n_steps):
             for path in range(n_paths):
                 shocks[path] = residuals[rows[ahead, path], symbol]
@@ -96,7 +111,8 @@ def _simulate(
 def _filtered_simulation(
     plan: Plan, origins: Ints, estimate: Callable[[Floats], Floats]
 ) -> Forecasts:
-    panel, history = plan.panel, plan.model.history
+    panel = plan.panel
+    history = plan.model.history
     for fit_row, served in plan.refits(origins):
         fitted = panel.steps_known(fit_row)
         oldest = max(fitted - history, 0)

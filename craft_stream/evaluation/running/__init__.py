@@ -1,1 +1,0 @@
-"""Rolling each model over the origins of a history."""

@@ -1,0 +1,1 @@
+"""What a backtest scores: the prices, the origins and the horizons."""
