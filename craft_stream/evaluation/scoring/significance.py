@@ -93,7 +93,7 @@ def rate_interval(shares: Floats, lags: int, n_independent: int) -> Interval:
 
 
 def _ratio_interval(ours: Floats, rivals: Floats, lags: int) -> Interval:
-    """Fieller's (1954) interval, which leaves out 1 exactly when the Diebold–Mariano test rejects."""
+    """Fieller's (1954) interval, which leaves out 1 exactly when Diebold–Mariano rejects."""
 
     def limits_product(series: Floats) -> float:
         _, low, high = mean_interval(series, lags)
