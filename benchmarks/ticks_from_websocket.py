@@ -20,30 +20,26 @@ from websockets.asyncio.client import connect
 from websockets.asyncio.server import ServerConnection, serve
 from websockets.frames import Frame, Opcode
 
-from craft_stream.files.settings import ReadSettings
 from craft_stream.market.builder import BarBuilder, warm_builder
 from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import Ticks
 from craft_stream.market.times import MILLISECOND, SECOND
-from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
-from craft_stream.sources.live.config import PanelOptions, plan_panels
+from craft_stream.sources.live.panel_plans import plan_panels
 from craft_stream.sources.live.run import run_panels
-from craft_stream.sources.live.settings import FeedSettings
 from craft_stream.store.connection import connect as connect_store
-from craft_stream.store.settings import PanelSettings, StoreSettings
+from craft_stream.store.settings import StoreSettings
 from craft_stream.worker.worker import Worker
 
 SYMBOLS = [f"S{number}USDT" for number in range(10)]
 START = 1_770_000_000 * SECOND
-TICKS_A_BAR = 50_000
+TICKS_PER_BAR = 50_000
 BATCH = 65_536
 
 
 def make_ticks(count: int) -> Ticks:
     rows = np.arange(count)
     prices = np.round(100 + np.cumsum(np.random.default_rng(0).normal(0, 0.002, count)), 2)
-    times = START + rows * SECOND // TICKS_A_BAR
+    times = START + rows * SECOND // TICKS_PER_BAR
     return Ticks.of(times, rows % len(SYMBOLS), prices, np.ones(count), rows // len(SYMBOLS))
 
 
@@ -84,10 +80,8 @@ async def bare_client(url: str, count: int) -> float:
 
 async def craft_stream(url: str, count: int) -> float:
     """The time at which the bar that the last tick closes is in Redis."""
-    feed = FeedSettings.parse({"feed": "binance", "feed_url": url})
-    read = ReadSettings.parse({"symbols": SYMBOLS, "bar": "1s", "grace": "0"})
-    options = PanelOptions(feed, read, ModelSettings(), PanelSettings(), PortfolioSettings())
-    last_bar = START + count // TICKS_A_BAR * SECOND
+    options = {"feed": "binance", "feed_url": url, "symbols": SYMBOLS, "bar": "1s", "grace": "0"}
+    last_bar = START + count // TICKS_PER_BAR * SECOND
     async with connect_store(StoreSettings(), temporary=True) as client, Worker(client) as worker:
         task = asyncio.create_task(run_panels(worker, plan_panels(options, {}, None)))
         while not task.done():
@@ -100,7 +94,7 @@ async def craft_stream(url: str, count: int) -> float:
         task.cancel()
         await asyncio.wait([task])
     # The stream starts inside the first bar, whose volume is therefore left out.
-    if sum(bar.volume.sum() for bar in bars[1:] if bar.volume is not None) != count - TICKS_A_BAR:
+    if sum(bar.volume.sum() for bar in bars[1:] if bar.volume is not None) != count - TICKS_PER_BAR:
         raise SystemExit("ticks were lost")
     return finished
 
@@ -126,7 +120,7 @@ def show(what: str, ours: float, peer: str, theirs: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ticks", type=int, default=1_000_000)
-    count = max(parser.parse_args().ticks // TICKS_A_BAR, 2) * TICKS_A_BAR
+    count = max(parser.parse_args().ticks // TICKS_PER_BAR, 2) * TICKS_PER_BAR
     logging.disable(logging.WARNING)
     ours, theirs = multiprocessing.Pipe()
     sent = count + 1000

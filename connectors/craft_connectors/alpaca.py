@@ -12,8 +12,8 @@ from craft_connectors.parsing import each_item, iso_time
 from craft_stream.errors import InputError
 from craft_stream.market.feed import (
     Candle,
-    Event,
     Feed,
+    FeedEvent,
     Get,
     Signal,
     TooManySymbolsError,
@@ -58,7 +58,7 @@ class AlpacaFeed(Feed):
     def subscribe(self, symbols: Sequence[str]) -> list[Any]:
         return [{"action": "subscribe", "trades": symbols}]
 
-    def parse(self, frame: bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[FeedEvent]:
         items = orjson.loads(frame)
         return each_item(items if isinstance(items, list) else [items], _events)
 
@@ -112,7 +112,7 @@ def _keys() -> list[str]:
     return keys
 
 
-def _events(item: dict[str, Any]) -> Iterator[Event]:
+def _events(item: dict[str, Any]) -> Iterator[FeedEvent]:
     match item["T"]:
         case "t":
             yield from _trade(item["S"], item)

@@ -7,7 +7,7 @@ import orjson
 
 from craft_connectors.parsing import currency_pair, epoch_time
 from craft_stream.errors import ServiceError
-from craft_stream.market.feed import Candle, Event, Feed, Get, TryAgainError, UnknownSymbolError
+from craft_stream.market.feed import Candle, Feed, FeedEvent, Get, TryAgainError, UnknownSymbolError
 from craft_stream.market.ticks import NO_ID, Trade
 from craft_stream.market.times import MILLISECOND, parse_duration
 
@@ -36,7 +36,7 @@ class BinanceFeed(Feed):
         streams = [f"{symbol.lower()}@aggTrade" for symbol in symbols]
         return [{"method": "SUBSCRIBE", "params": streams, "id": 1}]
 
-    def parse(self, frame: bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[FeedEvent]:
         message = orjson.loads(frame)
         event = message.get("data", message)
         kind = event.get("e")

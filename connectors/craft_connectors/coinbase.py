@@ -10,8 +10,8 @@ import orjson
 from craft_connectors.parsing import currency_pair, epoch_time, iso_time
 from craft_stream.market.feed import (
     Candle,
-    Event,
     Feed,
+    FeedEvent,
     Get,
     Heartbeat,
     TryAgainError,
@@ -20,7 +20,7 @@ from craft_stream.market.feed import (
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, format_time
 
-_CANDLES_A_PAGE = 300
+_CANDLES_PER_PAGE = 300
 _REFUSED = re.compile(r"(\S+) is (?:not a valid product|delisted)")
 
 
@@ -38,7 +38,7 @@ class CoinbaseFeed(Feed):
     def subscribe(self, symbols: Sequence[str]) -> list[Any]:
         return [{"type": "subscribe", "product_ids": symbols, "channels": ["matches", "heartbeat"]}]
 
-    def parse(self, frame: bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[FeedEvent]:
         message = orjson.loads(frame)
         match message["type"]:
             case "match":
@@ -56,8 +56,8 @@ class CoinbaseFeed(Feed):
 
     async def candles(self, get: Get, symbol: str, size: int, start: int, end: int) -> list[Candle]:
         candles = []
-        for first in range(start, end, _CANDLES_A_PAGE * size):
-            last = min(first + _CANDLES_A_PAGE * size, end) - SECOND
+        for first in range(start, end, _CANDLES_PER_PAGE * size):
+            last = min(first + _CANDLES_PER_PAGE * size, end) - SECOND
             span = {"start": format_time(first), "end": format_time(max(first, last))}
             rows = await get(_path(symbol, "candles"), {"granularity": size // SECOND} | span)
             candles += [

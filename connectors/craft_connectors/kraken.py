@@ -9,8 +9,8 @@ import orjson
 from craft_connectors.parsing import currency_pair, each_item, epoch_time, iso_time
 from craft_stream.market.feed import (
     Candle,
-    Event,
     Feed,
+    FeedEvent,
     Get,
     Heartbeat,
     TryAgainError,
@@ -40,7 +40,7 @@ class KrakenFeed(Feed):
         params = {"channel": "trade", "symbol": symbols, "snapshot": False}
         return [{"method": "subscribe", "params": params}]
 
-    def parse(self, frame: bytes) -> Iterator[Event]:
+    def parse(self, frame: bytes) -> Iterator[FeedEvent]:
         message = orjson.loads(frame)
         channel = message.get("channel")
         if channel == "trade" and message.get("type") == "snapshot":

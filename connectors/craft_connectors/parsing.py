@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from craft_stream.errors import InputError
-from craft_stream.market.feed import Event, Signal
+from craft_stream.market.feed import FeedEvent, Signal
 from craft_stream.market.times import from_datetime
 
 _NANOSECONDS = re.compile(r"\.\d{6}(\d{1,3})")
@@ -50,7 +50,9 @@ def currency_pair(symbol: str, separator: str) -> str:
     return separator.join(_ALIASES.get(part, part) for part in parts)
 
 
-def each_item(items: Iterable[Any], parse: Callable[[Any], Iterable[Event]]) -> Iterator[Event]:
+def each_item(
+    items: Iterable[Any], parse: Callable[[Any], Iterable[FeedEvent]]
+) -> Iterator[FeedEvent]:
     """Parses a frame's items one by one, so that a bad one does not take the rest with it."""
     for item in items:
         try:

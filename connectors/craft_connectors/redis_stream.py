@@ -9,7 +9,7 @@ from redis.exceptions import NoPermissionError, ResponseError
 
 from craft_connectors.parsing import epoch_time, iso_time
 from craft_stream.errors import InputError
-from craft_stream.market.feed import LogFeed, Page, TryAgainError
+from craft_stream.market.feed import LogFeed, LogPage, TryAgainError
 from craft_stream.market.ticks import NO_ID, Trade
 from craft_stream.market.times import MILLISECOND, MINUTE, SECOND
 from craft_stream.store.connection import RedisAway, connect_url, redis_errors
@@ -25,7 +25,7 @@ _Entry = tuple[bytes, dict[bytes, bytes]]
 class RedisStreamFeed(LogFeed):
     async def read(
         self, stream: str, symbols: Sequence[str], position: Mapping[str, str]
-    ) -> AsyncGenerator[Page, None]:
+    ) -> AsyncGenerator[LogPage, None]:
         owners = {stream.replace("{symbol}", symbol): symbol for symbol in symbols}
         if "{symbol}" not in stream:
             owners = {stream: ""}
@@ -49,7 +49,9 @@ class RedisStreamFeed(LogFeed):
                         now = int(seconds) * SECOND + int(microseconds) * 1000 + lead
                     position = position | {key: entry[0].decode() for key, entry in entries}
                     idle = all(len(page) < _PAGE for page in read.values())
-                    yield Page(trades, position, len(entries) - len(trades), lost, now, idle, lead)
+                    yield LogPage(
+                        trades, position, len(entries) - len(trades), lost, now, idle, lead
+                    )
         except RedisAway as error:
             raise TryAgainError(str(error)) from None
 

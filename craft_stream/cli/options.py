@@ -14,6 +14,10 @@ from craft_stream.cli.config import read_config
 from craft_stream.settings import ConfigOnly, Settings, flag_name
 
 
+class GivenValues(dict[str, Any]):
+    """Every setting that the user gave, not yet parsed, for a command that layers more on top."""
+
+
 def variable_name(key: str) -> str:
     return f"CRAFT_{key.upper()}"
 
@@ -59,6 +63,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
         for parameter in parameters
         if inspect.isclass(parameter.annotation) and issubclass(parameter.annotation, Settings)
     }
+    unparsed = [parameter.name for parameter in parameters if parameter.annotation is GivenValues]
     fields = {key: field for group in groups.values() for key, field in group.model_fields.items()}
     flagged = {key: field for key, field in fields.items() if ConfigOnly not in field.metadata}
 
@@ -74,11 +79,11 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
         for name, group in groups.items():
             own = {key: value for key, value in values.items() if key in group.model_fields}
             arguments[name] = group.parse(own, places)
-        command(**arguments)
+        command(**arguments, **dict.fromkeys(unparsed, GivenValues(values)))
 
     config = typer.Option("--config", envvar="CRAFT_CONFIG", help="A TOML file of settings.")
     expanded = [
-        *(p.replace(kind=p.KEYWORD_ONLY) for p in parameters if p.name not in groups),
+        *(p.replace(kind=p.KEYWORD_ONLY) for p in parameters if p.name not in (*groups, *unparsed)),
         _parameter("config", Annotated[Path | None, config]),
         *(_flag(key, field) for key, field in flagged.items()),
     ]

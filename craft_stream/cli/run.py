@@ -1,36 +1,67 @@
 """``craft-stream run``."""
 
-from craft_stream.cli.options import with_settings
-from craft_stream.files.settings import ReadSettings
+import logging
+from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING
+
+from craft_stream.cli.options import GivenValues, with_settings
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.portfolios import PortfolioSettings
-from craft_stream.sources.live.settings import FeedSettings, RunSettings
+from craft_stream.sources.live.settings import FeedSettings, LiveInputSettings, RunSettings
 from craft_stream.store.settings import PanelSettings, StoreSettings
+
+if TYPE_CHECKING:
+    from craft_stream.sources.live.panel_plans import PanelPlan
+
+_URLS_SHOWN = 5
+
+logger = logging.getLogger(__name__)
 
 
 @with_settings
 def run(
     feed: FeedSettings,
-    reading: ReadSettings,
+    reading: LiveInputSettings,
     store: StoreSettings,
     panel: PanelSettings,
     settings: RunSettings,
     gateway: GatewaySettings,
     model: ModelSettings,
     portfolios: PortfolioSettings,
+    given: GivenValues,
 ) -> None:
     """Forecast from a live feed, and serve the forecasts.
 
     Give --feed, --symbols and --bar, or a --config file with a [panels.NAME] table for each panel.
     State persists, so the same command carries on where it stopped.
     """
-    from craft_stream.sources.live.config import PanelOptions, plan_panels
-
-    defaults = PanelOptions(feed, reading, model, panel, portfolios)
-    plans = plan_panels(defaults, settings.panels, store.redis)
-
     from craft_stream.cli.signals import run_until_stopped
-    from craft_stream.sources.live.run import run_live
+    from craft_stream.sources.live.panel_plans import plan_panels
 
-    run_until_stopped(run_live(plans, store, gateway if settings.serve else None))
+    # The groups of settings are checked above; each panel parses its own from what was given.
+    plans = plan_panels(given, settings.panels, store.redis)
+    run_until_stopped(_run(plans, store, gateway if settings.serve else None))
+
+
+async def _run(
+    plans: list["PanelPlan"], store: StoreSettings, serving: GatewaySettings | None
+) -> None:
+    from craft_stream.gateway.server import Gateway
+    from craft_stream.sources.live.run import run_panels
+    from craft_stream.store.connection import connect
+    from craft_stream.store.reader import Reader
+    from craft_stream.worker.worker import Worker
+
+    async with AsyncExitStack() as stack:
+        client = await stack.enter_async_context(connect(store))
+        gateway = None
+        if serving:
+            names = [plan.name for plan in plans]
+            gateway = Gateway(Reader(client), serving, panels=names)
+            await stack.enter_async_context(gateway)
+            logger.info("Dashboard: %s", gateway.url)
+            for name in names[:_URLS_SHOWN]:
+                logger.info("Forecasts: %s", gateway.stream_url(name))
+        worker = await stack.enter_async_context(Worker(client, gateway))
+        await run_panels(worker, plans)

@@ -1,7 +1,16 @@
-"""The kernel that folds ordered ticks into bars, leaving bad prints out.
+"""The kernel that aggregates ordered ticks into bars, leaving bad prints out.
 
-A print far from the last good price is doubted. It counts once a later print agrees with it, and
-is a bad print if the market comes back first, or if its bar ends before anyone knows.
+For each symbol, a bar holds the last good price, the sum of the sizes, the highest and lowest good
+prices, and the realised variance ``sum((s[k] - s[k-1])**2)``. Here ``s`` is the last good price of
+each sampling interval; the first difference reaches back to the previous bar's close.
+
+A print at price ``p`` is *suspect* if it is far from the last good price, ``last``:
+
+    |p - last| > max(bad_print * last, 12 * typical_step) * min(sqrt(1 + silence / 5 min), 3)
+
+``typical_step`` is an exponential mean of the sizes of the last 50 or so price changes. A suspect
+counts once a later print moves about as far. It is a bad print if the market comes back first, or
+if its bar ends before either happens.
 """
 
 from typing import Any
@@ -15,7 +24,11 @@ from craft_stream.market.ticks import NO_ID, VOLUME_ONLY
 from craft_stream.market.times import MILLISECOND, MINUTE, SECOND
 from craft_stream.market.watermark import NEVER
 
-_START: dict[str, float | int] = {
+MEASURES = 5
+CLOSE, VOLUME, HIGH, LOW, VARIANCE = range(MEASURES)
+
+# These names are stored in a live panel's cursor: see builder_state.py before changing one.
+_INITIAL_STATE: dict[str, float | int] = {
     # The open bar.
     "close": np.nan,
     "volume": 0.0,
@@ -32,24 +45,30 @@ _START: dict[str, float | int] = {
     "typical_step": 0.0,
     "steps": 0,
     # Prints that wait to be confirmed.
-    "doubted": np.nan,
-    "doubted_time": NEVER,
-    "doubted_count": 0,
-    "doubted_volume": 0.0,
-    "doubted_high": np.nan,
-    "doubted_low": np.nan,
+    "suspect": np.nan,
+    "suspect_time": NEVER,
+    "suspect_count": 0,
+    "suspect_volume": 0.0,
+    "suspect_high": np.nan,
+    "suspect_low": np.nan,
 }
 SYMBOL_STATE = np.dtype(
-    [(name, np.int64 if isinstance(value, int) else np.float64) for name, value in _START.items()]
+    [
+        (name, np.int64 if isinstance(value, int) else np.float64)
+        for name, value in _INITIAL_STATE.items()
+    ]
 )
 
-_STEPS_TO_DOUBT = 12.0
+_STEPS_TO_SUSPECT = 12.0
 _STEP_MEMORY = 50
 _STEPS_TO_LEARN = 10
 _JUMP_WHILE_LEARNING = 0.04
 _CONFIRM_AFTER = SECOND
-_CROWD = 4
-_CROWD_CONFIRMS_AFTER = 20 * MILLISECOND
+_RUN_OF_SUSPECTS = 4
+_CONFIRM_RUN_AFTER = 20 * MILLISECOND
+_LEAST_SIMILAR_MOVE = 0.5
+_MOST_SIMILAR_MOVE = 3.0
+"""A move agrees with a suspect's if their ratio is between these."""
 _WIDEN_OVER = 5 * MINUTE
 _MAX_WIDENING = 3.0
 _LARGEST_SIZE = 1e30
@@ -57,7 +76,7 @@ _LARGEST_SIZE = 1e30
 
 
 def new_state(n_symbols: int) -> NDArray[np.void]:
-    return np.array([tuple(_START.values())] * n_symbols, SYMBOL_STATE)
+    return np.array([tuple(_INITIAL_STATE.values())] * n_symbols, SYMBOL_STATE)
 
 
 def sampling_interval(bar_size: int) -> int:
@@ -68,20 +87,22 @@ def sampling_interval(bar_size: int) -> int:
 
 @njit(cache=True, nogil=True)
 def _is_far(state: Any, time: int, price: float, jump: float, relative: bool) -> bool:
+    """The test for a suspect. Until its steps are known, a symbol is given a wide bound."""
     if state.steps < _STEPS_TO_LEARN:
         if not relative:
             return False
         jump = max(jump, _JUMP_WHILE_LEARNING)
-    tolerance = max(jump * state.last if relative else 0.0, _STEPS_TO_DOUBT * state.typical_step)
+    tolerance = max(jump * state.last if relative else 0.0, _STEPS_TO_SUSPECT * state.typical_step)
     move = abs(price - state.last)
     if not move > tolerance:
         return False
-    quiet = max(time - state.last_time, 0) / _WIDEN_OVER
-    return move > tolerance * min(np.sqrt(1 + quiet), _MAX_WIDENING)
+    silence = max(time - state.last_time, 0) / _WIDEN_OVER
+    return move > tolerance * min(np.sqrt(1 + silence), _MAX_WIDENING)
 
 
 @njit(cache=True, nogil=True)
 def _sample(state: Any) -> None:
+    """End a sampling interval: add its squared price change to the variance."""
     if not np.isnan(state.close):
         state.variance += (state.close - state.sampled) ** 2
         state.sampled = state.close
@@ -89,12 +110,14 @@ def _sample(state: Any) -> None:
 
 @njit(cache=True, nogil=True)
 def _accept(state: Any, time: int, price: float, interval_start: int) -> None:
+    """Take in a good print. One that is older than the last can only widen the range."""
     if np.isnan(state.close):
         state.close = state.high = state.low = price
         state.variance = 0.0
     elif state.last_time < interval_start:
         _sample(state)
-    state.high, state.low = max(state.high, price), min(state.low, price)
+    state.high = max(state.high, price)
+    state.low = min(state.low, price)
     if time < state.last_time:
         return
     if np.isnan(state.sampled):
@@ -108,38 +131,45 @@ def _accept(state: Any, time: int, price: float, interval_start: int) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _doubt(state: Any, price: float, size: float) -> None:
-    if state.doubted_count == 0:
-        state.doubted_volume, state.doubted_high, state.doubted_low = 0.0, price, price
-    state.doubted_count += 1
-    state.doubted = price
-    state.doubted_volume += size
-    state.doubted_high = max(state.doubted_high, price)
-    state.doubted_low = min(state.doubted_low, price)
+def _hold_suspect(state: Any, price: float, size: float) -> None:
+    if state.suspect_count == 0:
+        state.suspect_volume = 0.0
+        state.suspect_high = state.suspect_low = price
+    state.suspect_count += 1
+    state.suspect = price
+    state.suspect_volume += size
+    state.suspect_high = max(state.suspect_high, price)
+    state.suspect_low = min(state.suspect_low, price)
 
 
 @njit(cache=True, nogil=True)
-def _release_doubted(state: Any) -> int:
-    count, state.doubted_count = state.doubted_count, 0
+def _release_suspects(state: Any) -> int:
+    """Stop holding the suspects, and give their number."""
+    count = state.suspect_count
+    state.suspect_count = 0
     return count
 
 
 @njit(cache=True, nogil=True)
 def _close_bar(states: NDArray[np.void], bar: Floats) -> int:
+    """Move the open bar into ``bar``, (MEASURES, n_symbols). Gives the number of bad prints."""
     bad_prints = 0
     for symbol in range(len(states)):
         state: Any = states[symbol]
         _sample(state)
-        bad_prints += _release_doubted(state)
-        bar[0, symbol], bar[1, symbol] = state.close, state.volume
-        bar[2, symbol], bar[3, symbol], bar[4, symbol] = state.high, state.low, state.variance
+        bad_prints += _release_suspects(state)
+        bar[CLOSE, symbol] = state.close
+        bar[VOLUME, symbol] = state.volume
+        bar[HIGH, symbol] = state.high
+        bar[LOW, symbol] = state.low
+        bar[VARIANCE, symbol] = state.variance
         state.close = state.high = state.low = state.variance = np.nan
         state.volume = 0.0
     return bad_prints
 
 
 @njit(cache=True, nogil=True)
-def fold(
+def aggregate(
     states: NDArray[np.void],
     ticks: tuple[NDArray[Any], ...],
     ends: Ints,
@@ -148,51 +178,60 @@ def fold(
     jump: float,
     relative: bool,
 ) -> tuple[Floats, int, int]:
-    """Fold the ticks in, and close the bars that end at ``closing``.
+    """Take the ticks in, and close the bars that end at ``closing``.
 
-    Returns those bars as [bar, (close, volume, high, low, variance), symbol], then the numbers of
-    bad prints and duplicates.
+    ``states`` holds one ``SYMBOL_STATE`` per symbol, and is updated. ``ends`` is the end of each
+    tick's bar, ``interval`` the sampling interval, and ``jump`` the ``bad_print`` setting, which
+    is a share of the price if returns are ``relative``.
+
+    Returns the closed bars, (n_bars, MEASURES, n_symbols), then the numbers of bad prints and of
+    duplicates.
     """
     times, symbols, prices, sizes, ids, kinds = ticks
-    bars = np.empty((len(closing), 5, len(states)))
+    bars = np.empty((len(closing), MEASURES, len(states)))
     closed = bad_prints = duplicates = interval_start = 0
     for i in range(len(times)):
         while closed < len(closing) and ends[i] > closing[closed]:
             bad_prints += _close_bar(states, bars[closed])
             closed += 1
         state: Any = states[symbols[i]]
-        time, price = times[i], prices[i]
+        time = times[i]
+        price = prices[i]
         size = sizes[i] if 0 < sizes[i] < _LARGEST_SIZE else 0.0
         if ids[i] != NO_ID and ids[i] == state.seen_id and time == state.seen_time:
             duplicates += 1
             continue
-        state.seen_id, state.seen_time = ids[i], time
+        state.seen_id = ids[i]
+        state.seen_time = time
         if kinds[i] == VOLUME_ONLY:
             state.volume += size
             continue
-        move, doubted_move = price - state.last, state.doubted - state.last
+        move = price - state.last
+        suspect_move = state.suspect - state.last
         # Of about the same size, or one bad print could vouch for a far worse one.
-        agrees = doubted_move != 0 and 0.5 < move / doubted_move < 3
+        agrees = (
+            suspect_move != 0 and _LEAST_SIMILAR_MOVE < move / suspect_move < _MOST_SIMILAR_MOVE
+        )
         # Stray prints come in twos and threes, and one order can print many times at once.
-        wait = _CROWD_CONFIRMS_AFTER if state.doubted_count >= _CROWD else _CONFIRM_AFTER
-        confirms = agrees and time >= state.doubted_time + wait
+        wait = _CONFIRM_RUN_AFTER if state.suspect_count >= _RUN_OF_SUSPECTS else _CONFIRM_AFTER
+        confirms = agrees and time >= state.suspect_time + wait
         if jump > 0 and not confirms and _is_far(state, time, price, jump, relative):
             if not agrees:
-                bad_prints += _release_doubted(state)
-                state.doubted_time = time
-            _doubt(state, price, size)
+                bad_prints += _release_suspects(state)
+                state.suspect_time = time
+            _hold_suspect(state, price, size)
             continue
         if not interval_start <= time < interval_start + interval:
             interval_start = time // interval * interval
         _accept(state, time, price, interval_start)
         state.volume += size
         if not agrees:
-            bad_prints += _release_doubted(state)
-        elif _release_doubted(state):
-            state.volume += state.doubted_volume
-            state.high = max(state.high, state.doubted_high)
-            state.low = min(state.low, state.doubted_low)
-        state.doubted = np.nan
+            bad_prints += _release_suspects(state)
+        elif _release_suspects(state):
+            state.volume += state.suspect_volume
+            state.high = max(state.high, state.suspect_high)
+            state.low = min(state.low, state.suspect_low)
+        state.suspect = np.nan
     for bar in range(closed, len(closing)):
         bad_prints += _close_bar(states, bars[bar])
     return bars, bad_prints, duplicates

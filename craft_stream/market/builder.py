@@ -1,19 +1,24 @@
 """Ticks in, bars out. The bars depend on the order of the ticks, never on their batching."""
 
 import numpy as np
-import orjson
 
 from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.errors import InputError
-from craft_stream.market import bar_kernel as folding
+from craft_stream.market import bar_kernel
 from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar, BarColumns
-from craft_stream.market.hours import TradingHours, bar_ends
+from craft_stream.market.builder_state import BuilderState, decode_state
+from craft_stream.market.hours import BarGrid
 from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import AFTER_LOSS, CANCEL, CORRECT, NO_ID, Ticks
 from craft_stream.market.times import MILLISECOND, MINUTE, format_duration
-from craft_stream.market.watermark import FAR_FUTURE, NEVER, advance_watermark
+from craft_stream.market.watermark import (
+    FAR_FUTURE,
+    LONGEST_STEP,
+    NEVER,
+    WATERMARK,
+    advance_watermark,
+)
 
-STATE_VERSION = 1
 MAX_QUIET_BARS = 20_000
 """A silence that would take more bars than this makes none, whatever ``max_silence`` says."""
 
@@ -35,9 +40,9 @@ _COUNTERS = (
 class BarBuilder:
     """Builds one panel's bars.
 
-    A tick is first *unjudged*, while its stamp waits for witnesses. It is then *pending* until
+    A tick is first *unverified*, while its stamp waits for witnesses. It is then *pending* until
     its bar closes or a minute has passed, so that it can be put in order, or cancelled. Last it
-    is folded into the open bar.
+    is aggregated into the open bar.
     """
 
     def __init__(
@@ -45,8 +50,7 @@ class BarBuilder:
     ) -> None:
         if bar_size < MILLISECOND:
             raise InputError(f"--bar must be at least 1ms, not {format_duration(bar_size)}")
-        self.bar_size = bar_size
-        self.hours = TradingHours(settings.calendar) if settings.calendar else None
+        self.grid = BarGrid(bar_size, settings.calendar)
         self.counters = dict.fromkeys(_COUNTERS, 0)
         self.closed_until = NEVER
         """No bar will end at or before this time."""
@@ -54,20 +58,22 @@ class BarBuilder:
         self._relative = returns == "simple"
         self._hold = settings.grace + _AMENDABLE
         self._watermark = np.array([NEVER, 0])
-        self._states = folding.new_state(n_symbols)
-        self._unjudged = Ticks.empty()
+        self._states = bar_kernel.new_state(n_symbols)
+        self._unverified = Ticks.empty()
         self._pending: list[tuple[Ticks, Ints]] = []
         """Ticks with the times they are sorted by."""
         self._due = FAR_FUTURE
-        """The watermark at which there is next something to fold or close."""
+        """The watermark at which there is next something to aggregate or close."""
         self._open_end = NEVER
+        """The end of the bar that the kernel has begun."""
         self._traded_until = NEVER
+        """The end of the newest bar with a trade; a silence is measured from there."""
         self._gap_end = NEVER
         """The end of the newest bar that follows a loss."""
 
     @property
     def watermark(self) -> int:
-        return int(self._watermark[0])
+        return int(self._watermark[WATERMARK])
 
     @property
     def due(self) -> int:
@@ -75,15 +81,9 @@ class BarBuilder:
         return self._due
 
     @property
-    def folded_until(self) -> int:
+    def aggregated_until(self) -> int:
         """A repeat of an earlier tick than this may no longer be known for one."""
         return self.watermark - self._hold
-
-    def end_of(self, time: int) -> int:
-        """The end of the bar that holds ``time``, or of the next one if the market is shut."""
-        if not self.hours:
-            return bar_ends(time, self.bar_size)
-        return int(self._ends(np.array([self.hours.next_open(time)]))[0])
 
     def add(self, ticks: Ticks, now: int | None = None) -> list[Bar]:
         """With the venue's clock, ``now``, a stamp that it bears out needs no witnesses."""
@@ -96,7 +96,7 @@ class BarBuilder:
         valid = (least <= ticks.price) & (ticks.price <= LARGEST_PRICE)
         ticks = self._keep(ticks, valid | (ticks.kind == CANCEL), "invalid_price")
         ticks = self._keep(ticks, ticks.time < _LATEST_STAMP, "far_future")
-        self._unjudged = Ticks.join([self._unjudged, ticks])
+        self._unverified = Ticks.join([self._unverified, ticks])
         self._admit(NEVER if now is None else now)
         return self._close(self.watermark)
 
@@ -107,7 +107,7 @@ class BarBuilder:
         was open and the feed alive. ``quiet_bars`` says that this is known already.
         """
         self._admit(now)
-        self._watermark[0] = max(self.watermark, now)
+        self._watermark[WATERMARK] = max(self.watermark, now)
         bars = self._close(self.watermark).bars()
         if quiet_bars:
             ends = self._quiet_ends(self.watermark - self._settings.grace + 1)
@@ -127,11 +127,13 @@ class BarBuilder:
 
         ``follows`` says that no input was lost, so a silence from then on makes quiet bars.
         """
-        self._unjudged, self._pending = Ticks.empty(), []
-        self._due, self._open_end = FAR_FUTURE, NEVER
-        self._states = folding.new_state(len(self._states))
+        self._unverified = Ticks.empty()
+        self._pending = []
+        self._due = FAR_FUTURE
+        self._open_end = NEVER
+        self._states = bar_kernel.new_state(len(self._states))
         self.closed_until = max(self.closed_until, time)
-        self._watermark[0] = NEVER
+        self._watermark[WATERMARK] = NEVER
         self._traded_until = self.closed_until if follows else NEVER
 
     def follow(self, bar: Bar) -> None:
@@ -143,88 +145,78 @@ class BarBuilder:
         self._states["last_time"] = np.where(priced, bar.time - 1, before["last_time"])
 
     def state(self) -> bytes:
+        """All that ``restore`` needs. The counters are not part of it."""
         ticks, order = self._take_pending()
         self._put_pending(ticks, order)
-        state = {
-            "version": STATE_VERSION,
-            "bar_size": self.bar_size,
-            "counters": self.counters,
-            "times": [self.closed_until, self._open_end, self._traded_until],
-            "gap_end": self._gap_end,
-            "watermark": self._watermark,
-            "symbols": self._states.tolist(),
-            "unjudged": self._unjudged.columns,
-            "pending": ticks.columns,
-            "order": order,
-        }
-        return orjson.dumps(state, option=orjson.OPT_SERIALIZE_NUMPY)
+        return BuilderState(
+            bar_size=self.grid.size,
+            closed_until=self.closed_until,
+            open_end=self._open_end,
+            traded_until=self._traded_until,
+            gap_end=self._gap_end,
+            watermark=self.watermark,
+            longest_step=int(self._watermark[LONGEST_STEP]),
+            symbols=self._states,
+            unverified=self._unverified,
+            pending=ticks,
+            pending_order=order,
+        ).encode()
 
     def restore(self, data: bytes) -> None:
-        try:
-            state = orjson.loads(data)
-            if state["version"] != STATE_VERSION or state["bar_size"] != self.bar_size:
-                raise ValueError("it has another version or bar size")
-            states = np.array(list(map(tuple, state["symbols"])), folding.SYMBOL_STATE)
-            states = states.reshape(self._states.shape)
-            watermark = np.array(state["watermark"], np.int64).reshape(2)
-            unjudged, pending = Ticks.of(*state["unjudged"]), Ticks.of(*state["pending"])
-            order = np.array(state["order"], np.int64).reshape(len(pending))
-            if not np.isin(np.append(unjudged.symbol, pending.symbol), range(len(states))).all():
-                raise ValueError("it has other symbols")
-            closed_until, open_end, traded_until = map(int, state["times"])
-            counters, gap_end = dict(state["counters"]), int(state.get("gap_end", NEVER))
-        except (ValueError, KeyError, TypeError, OverflowError) as error:
-            raise InputError(f"the bar builder's stored state cannot be used: {error}") from None
-        self._states, self._watermark, self._gap_end = states, watermark, gap_end
-        self.closed_until, self._open_end, self._traded_until = closed_until, open_end, traded_until
-        self.counters |= counters
-        self._unjudged = unjudged
+        state = decode_state(data, len(self._states), self.grid.size)
+        self.closed_until = state.closed_until
+        self._open_end = state.open_end
+        self._traded_until = state.traded_until
+        self._gap_end = state.gap_end
+        self._watermark[WATERMARK] = state.watermark
+        self._watermark[LONGEST_STEP] = state.longest_step
+        self._states = state.symbols
+        self._unverified = state.unverified
         self._take_pending()
-        self._put_pending(pending, order)
+        self._put_pending(state.pending, state.pending_order)
 
     def _keep(self, ticks: Ticks, kept: Bools, cause: str) -> Ticks:
         dropped = len(kept) - int(np.count_nonzero(kept))
         self.counters[cause] += dropped
         return ticks[kept] if dropped else ticks
 
-    def _keep_marked(
-        self, ticks: Ticks, marks: Ints, kept: Bools, cause: str
+    def _keep_both(
+        self, ticks: Ticks, watermarks: Ints, kept: Bools, cause: str
     ) -> tuple[Ticks, Ints]:
         ticks = self._keep(ticks, kept, cause)
-        return ticks, marks if len(ticks) == len(marks) else marks[kept]
-
-    def _ends(self, times: Ints) -> Ints:
-        return (self.hours.bar_ends if self.hours else bar_ends)(times, self.bar_size)
+        return ticks, watermarks if len(ticks) == len(watermarks) else watermarks[kept]
 
     def _admit(self, now: int, ended: bool = False) -> None:
+        """Make pending those unverified ticks whose stamps can be judged, and are in time."""
         grace = self._settings.grace
-        marks = advance_watermark(self._unjudged.time, self._watermark, grace, now, ended)
-        if not len(marks):
+        watermarks = advance_watermark(self._unverified.time, self._watermark, grace, now, ended)
+        if not len(watermarks):
             return
-        ticks, self._unjudged = self._unjudged[: len(marks)], self._unjudged[len(marks) :]
+        ticks = self._unverified[: len(watermarks)]
+        self._unverified = self._unverified[len(watermarks) :]
         amends = np.flatnonzero(ticks.kind >= CANCEL)
-        amendments, amended_at = ticks[amends], marks[amends]
+        amendments, amended_at = ticks[amends], watermarks[amends]
         if len(amendments):
-            ticks, marks = ticks[ticks.kind < CANCEL], marks[ticks.kind < CANCEL]
-        kept = marks != FAR_FUTURE
-        ticks, marks = self._keep_marked(ticks, marks, kept, "far_future")
+            ticks, watermarks = ticks[ticks.kind < CANCEL], watermarks[ticks.kind < CANCEL]
+        kept = watermarks != FAR_FUTURE
+        ticks, watermarks = self._keep_both(ticks, watermarks, kept, "far_future")
         # Before the calendar sees them, since it cannot place a stamp in the distant past.
-        kept = ticks.time > marks - grace - 2 * self.bar_size
-        ticks, marks = self._keep_marked(ticks, marks, kept, "late")
-        if self.hours:
-            kept = self.hours.is_open(ticks.time)
-            ticks, marks = self._keep_marked(ticks, marks, kept, "outside_hours")
-        kept = self._ends(ticks.time) > np.maximum(marks - grace, self.closed_until)
-        ticks, marks = self._keep_marked(ticks, marks, kept, "late")
-        self._put_pending(ticks, np.maximum(ticks.time, marks - self._hold))
-        for row, mark in enumerate(amended_at):
-            self._amend(amendments[row : row + 1], mark)
+        kept = ticks.time > watermarks - grace - 2 * self.grid.size
+        ticks, watermarks = self._keep_both(ticks, watermarks, kept, "late")
+        if self.grid.hours:
+            kept = self.grid.hours.is_open(ticks.time)
+            ticks, watermarks = self._keep_both(ticks, watermarks, kept, "outside_hours")
+        kept = self.grid.ends(ticks.time) > np.maximum(watermarks - grace, self.closed_until)
+        ticks, watermarks = self._keep_both(ticks, watermarks, kept, "late")
+        self._put_pending(ticks, np.maximum(ticks.time, watermarks - self._hold))
+        for row, watermark in enumerate(amended_at):
+            self._amend(amendments[row : row + 1], watermark)
 
-    def _amend(self, change: Ticks, mark: int) -> None:
+    def _amend(self, change: Ticks, watermark: int) -> None:
         ticks, order = self._take_pending()
         found = (ticks.id == change.id) & (ticks.symbol == change.symbol) & (change.id != NO_ID)
-        found &= order >= mark - self._hold
-        found &= self._ends(ticks.time) > mark - self._settings.grace
+        found &= order >= watermark - self._hold
+        found &= self.grid.ends(ticks.time) > watermark - self._settings.grace
         self.counters["amended" if found.any() else "amended_too_late"] += 1
         if change.kind[0] == CORRECT:
             ticks.price[found], ticks.size[found] = change.price[0], change.size[0]
@@ -242,29 +234,31 @@ class BarBuilder:
         if len(ticks):
             self._pending.append((ticks, order))
             first = int(ticks.time.min())
-            closes = self.end_of(first) + self._settings.grace
+            closes = self.grid.end_of(first) + self._settings.grace
             self._due = min(self._due, closes, first + 2 * self._hold)
 
     def _close(self, watermark: int) -> BarColumns:
+        """Aggregate the pending ticks that can no longer change, and close the bars due."""
         if watermark < self._due:
             return self._without_trades([])
         ticks, order = self._take_pending()
-        ends, limit = self._ends(ticks.time), watermark - self._settings.grace
+        ends = self.grid.ends(ticks.time)
+        limit = watermark - self._settings.grace
         ready = (ends <= limit) | (order < watermark - self._hold)
         rows = _in_order(ready, order, ticks.id)
-        folded, ends = ticks[rows], ends[rows]
-        gaps = {self._gap_end, *self._ends_after_losses(folded, ends)}
+        ordered, ends = ticks[rows], ends[rows]
+        gaps = {self._gap_end, *self._ends_after_losses(ordered, ends)}
         self._gap_end = max(gaps)
         opened = np.append(self._open_end, ends)
         opened = opened[np.diff(opened, prepend=NEVER) > 0]
         closing = opened[opened <= limit]
         self._open_end = int(opened[-1]) if len(opened) > len(closing) else NEVER
-        values, bad_prints, duplicates = folding.fold(
+        values, bad_prints, duplicates = bar_kernel.aggregate(
             self._states,
-            folded.columns,
+            ordered.columns,
             ends,
             closing,
-            folding.sampling_interval(self.bar_size),
+            bar_kernel.sampling_interval(self.grid.size),
             self._settings.bad_print,
             self._relative,
         )
@@ -279,7 +273,7 @@ class BarBuilder:
         ends: list[int] = []
         places = []
         for end in traded:
-            if end not in gaps and (end - self.closed_until > self.bar_size or self.hours):
+            if end not in gaps and (end - self.closed_until > self.grid.size or self.grid.hours):
                 ends += self._quiet_ends(end)
             places.append(len(ends))
             ends.append(end)
@@ -291,8 +285,8 @@ class BarBuilder:
         return closed
 
     def _without_trades(self, ends: list[int]) -> BarColumns:
-        values = np.full((5, len(ends), len(self._states)), np.nan)
-        values[1] = 0.0
+        values = np.full((bar_kernel.MEASURES, len(ends), len(self._states)), np.nan)
+        values[bar_kernel.VOLUME] = 0.0
         return BarColumns(ends, values, [False] * len(ends))
 
     def _ends_after_losses(self, ticks: Ticks, ends: Ints) -> list[int]:
@@ -308,15 +302,15 @@ class BarBuilder:
         """Of bars with no trade that end before ``before``, unless the silence is a shut market."""
         if self._traded_until == NEVER:
             return []
-        longest = min(self._settings.max_silence, MAX_QUIET_BARS * self.bar_size)
+        longest = min(self._settings.max_silence, MAX_QUIET_BARS * self.grid.size)
         ends: list[int] = []
-        if self.hours:
+        if self.grid.hours:
             end = self._traded_until
-            while (end := self.end_of(end)) < before and len(ends) * self.bar_size <= longest:
+            while (end := self.grid.end_of(end)) < before and len(ends) * self.grid.size <= longest:
                 ends.append(end)
-        elif before - self.bar_size - self._traded_until <= longest:
-            ends = list(range(self.end_of(self.closed_until), before, self.bar_size))
-        if len(ends) * self.bar_size > longest:
+        elif before - self.grid.size - self._traded_until <= longest:
+            ends = list(range(self.grid.end_of(self.closed_until), before, self.grid.size))
+        if len(ends) * self.grid.size > longest:
             return []
         ends = [end for end in ends if end > self.closed_until]
         self.closed_until = max([self.closed_until, *ends])

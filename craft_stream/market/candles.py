@@ -8,11 +8,13 @@ import numpy as np
 from craft_stream.market.bars import Bar
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.feed import Candle, Feed
-from craft_stream.market.hours import bar_ends
 from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import Ticks
 from craft_stream.market.times import DAY, MINUTE
 from craft_stream.market.watermark import NEVER
+
+_VOLUME = 3
+"""The column after a candle's high, low and close."""
 
 
 def candle_size(feed: Feed, bar_size: int, has_hours: bool) -> int | None:
@@ -34,7 +36,7 @@ def bars_from_candles(
     until: int,
     omits_quiet: bool,
 ) -> list[Bar]:
-    """The bars that end in (after, until], from one list of candles a symbol."""
+    """The bars that end in (after, until], from one list of candles per symbol."""
     settings = settings.model_copy(update={"bad_print": 0.0, "grace": 0})
     builder = BarBuilder(len(candles), bar_size, settings, returns)
     builder.skip_to(after, follows=after != NEVER)
@@ -43,25 +45,27 @@ def bars_from_candles(
     keys = sorted(key for key in latest if key[0] < until)
     times, symbols = np.array(keys, np.int64).reshape(-1, 2).T
     values = np.array([latest[key][1:] for key in keys], np.float64).reshape(-1, 4)
-    if hours := builder.hours:
+    if hours := builder.grid.hours:
         kept = hours.overlaps(times, times + size)
         times, symbols, values = times[kept], symbols[kept], values[kept]
         shut = ~hours.is_open(times)
         times[shut] = [hours.next_open(time) for time in times[shut].tolist()]
-    covered = set((hours.bar_ends if hours else bar_ends)(times, bar_size).tolist())
+    covered = set(builder.grid.ends(times).tolist())
 
-    traded = values[:, 3] != 0
+    traded = values[:, _VOLUME] != 0
     times, symbols, values = times[traded], symbols[traded], values[traded]
     # Each candle becomes three ticks: its high, its low, then its close with all the volume.
-    sizes = np.outer(np.nan_to_num(values[:, 3]), [0, 0, 1])
-    ticks = Ticks.of(times.repeat(3), symbols.repeat(3), values[:, :3].ravel(), sizes.ravel())
+    sizes = np.outer(np.nan_to_num(values[:, _VOLUME]), [0, 0, 1])
+    ticks = Ticks.of(times.repeat(3), symbols.repeat(3), values[:, :_VOLUME].ravel(), sizes.ravel())
     built = builder.add(ticks, until) + builder.advance(until)
 
-    has_volume = not np.isnan(values[:, 3]).any()
+    has_volume = not np.isnan(values[:, _VOLUME]).any()
     bars: list[Bar] = []
     for bar in built:
         if omits_quiet or bar.time in covered:
-            outage = not omits_quiet and after != NEVER and builder.end_of(after) not in covered
+            outage = (
+                not omits_quiet and after != NEVER and builder.grid.end_of(after) not in covered
+            )
             volume = bar.volume if has_volume else None
             bars.append(replace(bar, volume=volume, variance=None, after_gap=outage))
             after = bar.time

@@ -51,7 +51,7 @@ class Signal(Enum):
     """Part of a frame could not be read; the rest could."""
 
 
-Event = Trade | Heartbeat | Signal
+FeedEvent = Trade | Heartbeat | Signal
 
 
 class UnknownSymbolError(InputError):
@@ -101,7 +101,7 @@ class Feed:
         """The messages that subscribe to ``symbols``: text, or anything to send as JSON."""
         return ()
 
-    def parse(self, frame: bytes) -> Iterable[Event]:
+    def parse(self, frame: bytes) -> Iterable[FeedEvent]:
         """The trades in one frame. Raise ``InputError`` to stop; any other error skips it."""
         raise NotImplementedError
 
@@ -128,7 +128,7 @@ class Feed:
         """Raise what a REST reply means, where its status alone does not say."""
 
 
-class Page(NamedTuple):
+class LogPage(NamedTuple):
     """What a ``LogFeed`` has read."""
 
     trades: list[Trade]
@@ -149,7 +149,7 @@ class LogFeed(Feed):
 
     def read(
         self, stream: str, symbols: Sequence[str], position: Mapping[str, str]
-    ) -> AsyncGenerator[Page, None]:
+    ) -> AsyncGenerator[LogPage, None]:
         """Pages without end. Raises ``TryAgainError`` when the log cannot be reached."""
         raise NotImplementedError
 

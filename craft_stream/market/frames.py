@@ -19,7 +19,7 @@ from craft_stream.market.ticks import AFTER_LOSS, NO_ID, Trade
 
 __all__ = ["FrameReader", "feed_names", "parse_frames"]
 
-_LINES_A_BATCH = 20_000
+_LINES_PER_BATCH = 20_000
 
 
 def parse_frames(
@@ -64,7 +64,7 @@ class FrameReader:
 
     def read(self, lines: Iterable[bytes | str]) -> Iterator[list[Trade]]:
         frames = (line for line in lines if line.strip())
-        while batch := list(islice(frames, _LINES_A_BATCH)):
+        while batch := list(islice(frames, _LINES_PER_BATCH)):
             trades = self._trades(batch)
             if self._feed.consecutive_ids:
                 trades = self._in_sequence(trades)

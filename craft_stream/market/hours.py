@@ -85,6 +85,31 @@ class TradingHours:
         return np.searchsorted(self._closes, times, side="right")
 
 
+class BarGrid:
+    """Where one panel's bars start and end."""
+
+    def __init__(self, size: int, calendar: str | None) -> None:
+        self.size = size
+        self.hours = TradingHours(calendar) if calendar else None
+
+    def ends(self, times: Ints) -> Ints:
+        """The end of the bar that holds each time, which must be within trading hours."""
+        return (self.hours.bar_ends if self.hours else bar_ends)(times, self.size)
+
+    def end_of(self, time: int) -> int:
+        """The end of the bar that holds ``time``, or of the next one if the market is shut."""
+        if not self.hours:
+            return bar_ends(time, self.size)
+        return int(self.ends(np.array([self.hours.next_open(time)]))[0])
+
+    def start_of(self, time: int) -> int:
+        return bar_ends(time, self.size) - self.size
+
+    def is_shut(self, start: int, end: int) -> bool:
+        """Whether the calendar has no trading from ``start`` to ``end``, both included."""
+        return bool(self.hours and self.hours.next_open(start) > end)
+
+
 @cache
 def _sessions(name: str, first_year: int, last_year: int) -> tuple[Ints, Ints]:
     import exchange_calendars

@@ -22,9 +22,9 @@ VERSION = 1
 _MAGIC = b'{"craft_stream_recording":'
 _BAR = b'\n{"bar":'
 _COLUMNS = ("close", "volume", "high", "low", "variance")
-_TICKS_A_LINE = 5_000
+_TICKS_PER_LINE = 5_000
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def is_recording(first_bytes: bytes) -> bool:
@@ -66,7 +66,7 @@ def check_recordable(path: Path, symbols: Sequence[str], bar_size: int) -> None:
 def _set_aside(path: Path) -> None:
     names = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
     aside = path.rename(next(name for name in names if not name.exists()))
-    log.warning("%s does not lead to the panel's last bar, so it is now %s", path, aside)
+    logger.warning("%s does not lead to the panel's last bar, so it is now %s", path, aside)
 
 
 class Recorder:
@@ -87,14 +87,14 @@ class Recorder:
         if not kept:
             self._write(_header(symbols, bar_size))
             if last_time is not None:
-                log.warning(
+                logger.warning(
                     "%s will lack the bars already stored, so its replay will forecast differently",
                     path,
                 )
 
     def ticks(self, ticks: Ticks) -> None:
-        for start in range(0, len(ticks), _TICKS_A_LINE):
-            self._write(_line({"ticks": ticks[start : start + _TICKS_A_LINE].columns}))
+        for start in range(0, len(ticks), _TICKS_PER_LINE):
+            self._write(_line({"ticks": ticks[start : start + _TICKS_PER_LINE].columns}))
 
     def bar(self, bar: Bar) -> None:
         columns = {name: getattr(bar, name) for name in _COLUMNS}
@@ -109,7 +109,7 @@ class Recorder:
         try:
             # An old owner that wakes from a pause gets here before it learns of the takeover.
             if os.fstat(self._file.fileno()).st_size != self._size:
-                log.warning("%s was changed by another process, so recording stops", self._path)
+                logger.warning("%s was changed by another process, so recording stops", self._path)
                 self.close()
                 return
             self._size += self._file.write(line)
@@ -169,7 +169,7 @@ class Recording:
                 item = self._decode(orjson.loads(line))
             except (ValueError, KeyError, TypeError, IndexError, OverflowError):
                 if next(self._lines, None) is None:
-                    log.warning("%s, line %d: the last line is cut short", self._name, number)
+                    logger.warning("%s, line %d: the last line is cut short", self._name, number)
                     return
                 raise InputError(f"{self._name}, line {number}: damaged recording") from None
             yield item

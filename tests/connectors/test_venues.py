@@ -83,7 +83,7 @@ def test_an_outage_in_a_file_of_frames_is_a_gap_and_makes_no_flat_bars(shared, t
     assert history.counters["missed_trades"] == len(venue.tape) - len(kept)
 
 
-def test_fault_6_a_frame_of_several_trades_loses_none_even_to_a_bad_neighbour(shared):
+def test_a_frame_of_several_trades_loses_none_even_to_a_bad_neighbour(shared):
     frames = map(json.loads, lines(shared, "kraken_v2_trade_2026.jsonl"))
     rows = [row for frame in frames if frame.get("channel") == "trade" for row in frame["data"]]
     frame = {"channel": "trade", "type": "update", "data": [{"price": None}, *rows]}
@@ -93,7 +93,7 @@ def test_fault_6_a_frame_of_several_trades_loses_none_even_to_a_bad_neighbour(sh
     assert read("kraken", [frame | {"type": "snapshot", "data": rows}])[0] == []
 
 
-def test_fault_8_unforeseen_values_drop_no_trade(shared):
+def test_unforeseen_values_drop_no_trade(shared):
     for name, capture, old, new in [
         ("kraken", "kraken_v2_trade_2026", '"ord_type":"', '"novel":1,"ord_type":"iceberg-'),
         ("coinbase", "coinbase_matches_2026", '"side":"', '"side":"auction-'),
@@ -107,7 +107,7 @@ def test_fault_8_unforeseen_values_drop_no_trade(shared):
         )
 
 
-def test_fault_11_microsecond_stamps_are_not_read_as_milliseconds(shared):
+def test_microsecond_stamps_are_not_read_as_milliseconds(shared):
     frame = json.loads(lines(shared, "binance_trade_2026.jsonl")[0])["data"]
     [plain], [fine] = (
         read("binance", [frame])[0],

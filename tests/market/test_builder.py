@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,20 +219,27 @@ def test_batching_and_saving_the_state_change_nothing(seed):
     bar = [SECOND, 10 * SECOND, 5 * MINUTE, HOUR][seed % 4]
     expected, counters = build(ticks, 3, bar)
 
-    builder, bars = BarBuilder(3, bar, BarSettings()), []
+    builder, bars, counted = BarBuilder(3, bar, BarSettings()), [], Counter()
     for rows in np.split(np.arange(len(ticks)), np.sort(rng.integers(0, count, 200))):
         bars += builder.add(ticks[rows])
+        counted.update(builder.counters)
         state, builder = builder.state(), BarBuilder(3, bar, BarSettings())
         builder.restore(state)
     np.testing.assert_equal(table(bars + builder.finish()), table(expected))
-    assert builder.counters == builder.counters | counters and len(counters) >= 4
+    assert counted + Counter(builder.counters) == counters and len(counters) >= 4
     assert (np.diff(ends(expected)) > 0).all()
 
 
 @pytest.mark.parametrize(
     "state",
-    [b"", b"[]", b'{"version": 2}', BarBuilder(3, MINUTE, BarSettings()).state()],
-    ids=["empty", "list", "newer", "other symbols"],
+    [
+        b"",
+        b"[]",
+        b'{"version": 99}',
+        BarBuilder(3, MINUTE, BarSettings()).state(),
+        BarBuilder(2, MINUTE, BarSettings()).state().replace(b"typical_step", b"usual_step"),
+    ],
+    ids=["empty", "list", "newer", "other symbols", "renamed field"],
 )
 def test_unusable_state_is_refused_and_changes_nothing(state):
     builder = BarBuilder(2, MINUTE, BarSettings())

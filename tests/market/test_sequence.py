@@ -1,4 +1,4 @@
-from craft_stream.market.sequence import Hole, Sequencer
+from craft_stream.market.sequence import MissingTrades, Sequencer
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import MINUTE
 
@@ -18,7 +18,7 @@ def test_jumps_and_a_heartbeats_id_are_holes_until_abandoned():
     sequencer = Sequencer()
     admitted(sequencer, 1, 4, 5, 9)
     sequencer.expect("A", 10, 50)
-    assert sequencer.holes() == [Hole("A", 1, 1, 50)]
+    assert sequencer.holes() == [MissingTrades("A", 1, 1, 50)]
     assert sorted(sequencer.abandon_holes()) == [(4, 2), (9, 3), (50, 1)]
     assert admitted(sequencer, 11) == [11] and sequencer.holes() == []
 

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 from craft_stream.market.times import MINUTE
-from craft_stream.sources.live.config import PanelOptions, plan_panels
+from craft_stream.sources.live.panel_plans import PanelOptions, plan_panels
 from craft_stream.sources.live.run import run_panels
 from craft_stream.store.connection import connect_url
 from craft_stream.worker.worker import Worker
@@ -30,8 +30,7 @@ def plans(panels=None, redis=None, **values):
     values = {"bar": "1m"} | SMALL_MODEL | values
     groups = PanelOptions.__annotations__.values()
     assert all(any(key in group.model_fields for group in groups) for key in values)
-    options = (g.parse({k: v for k, v in values.items() if k in g.model_fields}) for g in groups)
-    return plan_panels(PanelOptions(*options), panels or {}, redis)
+    return plan_panels(values, panels or {}, redis)
 
 
 def venue_plans(venue, **values):

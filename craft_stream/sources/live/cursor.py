@@ -1,46 +1,112 @@
-"""A live panel's cursor: what it takes to carry on from the last committed bar."""
+"""A live panel's cursor: what it takes to carry on from the last committed bar.
 
-from typing import Any
+It is stored as JSON. The field names below are the stored ones, so changing one needs a new
+version and an upgrade.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 import orjson
+from pydantic import BaseModel, ConfigDict
 
 from craft_stream.errors import InputError
 from craft_stream.market.builder import BarBuilder
-from craft_stream.sources.live.config import PanelPlan
+from craft_stream.market.watermark import NEVER
+from craft_stream.sources.live.panel_plans import PanelPlan
 
-VERSION = 1
-
-Place = dict[str, Any]
-"""Where the source had got to, in its own terms."""
+VERSION = 2
 
 
-def encode_cursor(builder: BarBuilder, place: Place | None) -> bytes:
-    """Without a ``place`` the bar was made elsewhere, and only the counters are kept."""
-    cursor: dict[str, Any]
-    if place is None:
-        cursor = {"builder": None, "place": {}, "counters": builder.counters}
-    else:
-        cursor = {"builder": orjson.Fragment(builder.state()), "place": place}
-    return orjson.dumps({"version": VERSION, **cursor})
+class _CursorPart(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
 
 
-def decode_cursor(
-    plan: PanelPlan, data: bytes | None, last_time: int | None
-) -> tuple[BarBuilder, Place]:
-    builder = plan.new_builder()
+class LastTrade(_CursorPart):
+    id: int
+    time: int
+
+
+class VenuePosition(_CursorPart):
+    """See ``GapRecovery`` for what the times mean."""
+
+    complete_until: int = NEVER
+    incomplete_until: int = NEVER
+    last_trades: dict[str, LastTrade] = {}
+
+
+class LogPosition(_CursorPart):
+    offsets: dict[str, str] = {}
+    """How far each stream has been read, in the feed's own terms."""
+
+
+class _StoredCursor(_CursorPart):
+    version: Literal[2]
+    counters: dict[str, int]
+    builder: dict[str, Any] | None
+    venue: VenuePosition | None
+    log: LogPosition | None
+
+
+class Checkpoint(NamedTuple):
+    """A builder's state, and the position in the feed that it matches."""
+
+    builder: bytes
+    position: VenuePosition | LogPosition
+
+
+class Cursor(NamedTuple):
+    builder: BarBuilder
+    position: VenuePosition | LogPosition | None
+    """None if no bar has been made from the feed's ticks since the last candle or file."""
+    counters: dict[str, int]
+
+
+def encode_cursor(counters: Mapping[str, int], checkpoint: Checkpoint | None) -> bytes:
+    """A bar from a candle or a file has no checkpoint."""
+    stored = {"version": VERSION, "counters": counters, "builder": None, "venue": None, "log": None}
+    if checkpoint:
+        kind = "venue" if isinstance(checkpoint.position, VenuePosition) else "log"
+        stored[kind] = checkpoint.position.model_dump()
+        stored["builder"] = orjson.Fragment(checkpoint.builder)
+    return orjson.dumps(stored)
+
+
+def decode_cursor(plan: PanelPlan, data: bytes | None, last_time: int | None) -> Cursor:
     try:
-        cursor = orjson.loads(data or encode_cursor(builder, None))
-        if cursor["version"] != VERSION:
-            raise ValueError
-        place = dict(cursor.get("place", {}))
-        builder.counters |= cursor.get("counters", {})
-    except (ValueError, KeyError, TypeError):
+        fields = orjson.loads(data or encode_cursor({}, None))
+        is_old = fields["version"] == 1
+        stored = _StoredCursor.model_validate(_upgrade_version_1(fields) if is_old else fields)
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(
-            f"panel {plan.spec.name!r}: its stored feed position is damaged, or is "
+            f"panel {plan.name!r}: its stored feed position is damaged, or is "
             "from a newer craft-stream"
         ) from None
-    if cursor.get("builder"):
-        builder.restore(orjson.dumps(cursor["builder"]))
+    builder = plan.new_builder()
+    if stored.builder:
+        builder.restore(orjson.dumps(stored.builder))
     elif last_time is not None:
         builder.skip_to(last_time, follows=True)
-    return builder, place
+    return Cursor(builder, stored.venue or stored.log, stored.counters)
+
+
+def _upgrade_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept the counters in the builder's state, and either position in ``place``."""
+    place = old["place"]
+    venue = None
+    if "heard" in place:
+        venue = {
+            "complete_until": place["heard"],
+            "incomplete_until": place["incomplete"],
+            "last_trades": {
+                symbol: {"id": number, "time": time}
+                for symbol, (number, time) in place["last_trades"].items()
+            },
+        }
+    return {
+        "version": 2,
+        "counters": (old["builder"] or old)["counters"],
+        "builder": old["builder"],
+        "venue": venue,
+        "log": {"offsets": place["position"]} if "position" in place else None,
+    }

@@ -1,54 +1,40 @@
-"""Running many live panels in one worker."""
+"""Running many live panels in one worker.
+
+Data flows one way. A source (``log_source``, or ``venues``) reads ticks and alone drives the
+panel's ``BarBuilder``. It hands finished bars to the ``BarPublisher``, and the feed's condition to
+the ``FeedStatus``. Those two write to the worker's ``BarSink``.
+"""
 
 import asyncio
 import logging
 from collections.abc import Sequence
-from contextlib import AsyncExitStack, closing
+from contextlib import closing
 from functools import partial
 
+from craft_stream.clock import SYSTEM_CLOCK, Clock
 from craft_stream.errors import InputError, ServiceError
-from craft_stream.gateway.server import Gateway
-from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.market.builder import warm_builder
 from craft_stream.market.feed import LogFeed
-from craft_stream.sources.live.bar_publisher import Outlet
-from craft_stream.sources.live.config import PanelPlan
+from craft_stream.sources.live.bar_publisher import BarPublisher
 from craft_stream.sources.live.cursor import decode_cursor
+from craft_stream.sources.live.feed_status import FeedStatus
+from craft_stream.sources.live.history_file import read_history_file
 from craft_stream.sources.live.log_source import LogSource
-from craft_stream.sources.live.venue import Venue
-from craft_stream.sources.live.venue_source import VenueSource
-from craft_stream.store.connection import connect
-from craft_stream.store.reader import Reader
-from craft_stream.store.settings import StoreSettings
+from craft_stream.sources.live.panel_plans import PanelPlan
+from craft_stream.sources.live.venues.venue import Venue
+from craft_stream.sources.live.venues.venue_source import VenueSource
 from craft_stream.worker.sink import BarSink
 from craft_stream.worker.worker import Worker
 
-_URLS_SHOWN = 5
-
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
-async def run_live(
-    plans: Sequence[PanelPlan], store: StoreSettings, serving: GatewaySettings | None
+async def run_panels(
+    worker: Worker, plans: Sequence[PanelPlan], clock: Clock = SYSTEM_CLOCK
 ) -> None:
-    async with AsyncExitStack() as stack:
-        client = await stack.enter_async_context(connect(store))
-        gateway = None
-        if serving:
-            names = [plan.spec.name for plan in plans]
-            gateway = Gateway(Reader(client), serving, panels=names)
-            await stack.enter_async_context(gateway)
-            log.info("Dashboard: %s", gateway.url)
-            for name in names[:_URLS_SHOWN]:
-                log.info("Forecasts: %s", gateway.stream_url(name))
-        worker = await stack.enter_async_context(Worker(client, gateway))
-        await run_panels(worker, plans)
-
-
-async def run_panels(worker: Worker, plans: Sequence[PanelPlan]) -> None:
     """Runs until cancelled, or until every panel has failed; then raises the last failure."""
     await asyncio.to_thread(warm_builder)
-    venues = {id(plan.feed): Venue(plan.spec.source, plan.feed) for plan in plans}
+    venues = {id(plan.feed): Venue(plan.spec.source, plan.feed, clock) for plan in plans}
     running = len(plans)
 
     async def run_panel(plan: PanelPlan) -> None:
@@ -56,7 +42,7 @@ async def run_panels(worker: Worker, plans: Sequence[PanelPlan]) -> None:
         try:
             await worker.run(
                 plan.spec,
-                partial(follow, plan, venues[id(plan.feed)]),
+                partial(follow, plan, venues[id(plan.feed)], clock),
                 check=lambda position: decode_cursor(plan, position.cursor, position.time),
             )
         except Exception as error:
@@ -64,7 +50,7 @@ async def run_panels(worker: Worker, plans: Sequence[PanelPlan]) -> None:
             if not running:
                 raise
             is_plain = isinstance(error, InputError | ServiceError)
-            log.error("%s has stopped: %s", plan.spec.name, error, exc_info=not is_plain)
+            logger.error("%s has stopped: %s", plan.spec.name, error, exc_info=not is_plain)
 
     tasks = [asyncio.create_task(run_panel(plan)) for plan in plans]
     try:
@@ -77,10 +63,21 @@ async def run_panels(worker: Worker, plans: Sequence[PanelPlan]) -> None:
             raise outcome
 
 
-async def follow(plan: PanelPlan, venue: Venue, sink: BarSink) -> None:
+async def follow(plan: PanelPlan, venue: Venue, clock: Clock, sink: BarSink) -> None:
     """Feed the panel for as long as this worker owns it."""
-    with closing(Outlet(plan, sink)) as outlet:
+    cursor = decode_cursor(plan, sink.cursor, sink.last_time)
+    builder = cursor.builder
+    with closing(BarPublisher(plan, sink, clock, cursor.counters)) as publisher:
+        status = FeedStatus(plan, sink)
+        if plan.options.feed.history_file and cursor.position is None:
+            await status.set("warming_up", "reading the history file")
+            bars = await asyncio.to_thread(
+                read_history_file, plan, builder.closed_until, clock.now()
+            )
+            await publisher.publish_past(bars)
+            if bars:
+                builder.follow(bars[-1])
         if isinstance(plan.feed, LogFeed):
-            await LogSource(plan, plan.feed, outlet).run()
+            await LogSource(plan, plan.feed, cursor, publisher, status, clock).run()
         else:
-            await VenueSource(plan, venue, outlet).run()
+            await VenueSource(plan, venue, cursor, publisher, status, clock).run()

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
+from craft_stream.files.settings import ReadSettings
 from craft_stream.settings import CommaSeparated, ConfigOnly, Duration, Settings
 
 
@@ -23,7 +24,7 @@ class FeedSettings(Settings):
     stream: str = Field(
         "ticks",
         min_length=1,
-        description="The redis feed's stream key; put {symbol} in it for one stream a symbol.",
+        description="The redis feed's stream key; put {symbol} in it for one stream per symbol.",
     )
     feed_timeout: Duration = Field(
         "30s",  # type: ignore[assignment]
@@ -38,6 +39,15 @@ class FeedSettings(Settings):
     )
 
 
+class LiveInputSettings(ReadSettings):
+    """The settings of bars, and of the history file. A feed has no size or symbols of its own."""
+
+    bar: Duration | None = Field(None, description="Bar size, such as 10s, 1m or 1d. Required.")
+    symbols: Annotated[tuple[str, ...], CommaSeparated] = Field(
+        (), description="The panel's symbols, as in BTC-USD,ETH-USD. Required."
+    )
+
+
 class RunSettings(Settings):
     title: ClassVar[str] = "Feed"
 
@@ -45,5 +55,5 @@ class RunSettings(Settings):
     panels: Annotated[dict[str, dict[str, Any]], ConfigOnly] = Field(
         default_factory=dict,
         repr=False,
-        description="One [panels.NAME] table a panel; its keys override the top-level ones.",
+        description="One [panels.NAME] table per panel; its keys override the top-level ones.",
     )

@@ -5,8 +5,8 @@ from craft_connectors.binance import BinanceFeed
 from craft_connectors.coinbase import CoinbaseFeed
 from craft_connectors.kraken import KrakenFeed
 from craft_stream.market.builder import warm_builder
-from craft_stream.sources.live import network
-from craft_stream.sources.live import venue_socket as link
+from craft_stream.sources.live import retries
+from craft_stream.sources.live.venues import venue_socket
 from tests.support.venues import Alpaca
 
 
@@ -14,8 +14,8 @@ from tests.support.venues import Alpaca
 def brisk_venues(monkeypatch):
     """Mocks need no sparing. Every proxy variable names a closed port, to catch its use."""
     warm_builder()
-    monkeypatch.setattr(network, "FIRST_DELAY", 0.02)
-    monkeypatch.setattr(link, "_SEND_INTERVAL", 0.01)
+    monkeypatch.setattr(retries, "FIRST_DELAY", 0.02)
+    monkeypatch.setattr(venue_socket, "_SEND_INTERVAL", 0.01)
     for feed in (AlpacaFeed, BinanceFeed, CoinbaseFeed, KrakenFeed):
         monkeypatch.setattr(feed, "request_interval", 0.0)
     monkeypatch.setenv("APCA_API_KEY_ID", Alpaca.keys[0])

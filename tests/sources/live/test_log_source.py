@@ -47,7 +47,7 @@ async def test_a_restart_neither_skips_nor_repeats_a_tick(any_redis, monkeypatch
 
 
 @in_loop
-async def test_it_merges_cryptofeeds_stream_a_symbol(valkey, monkeypatch):
+async def test_it_merges_cryptofeeds_stream_per_symbol(valkey, monkeypatch):
     monkeypatch.setattr(redis_stream, "_PAGE", 50)
     tape = [t for t in TAPE if t.time < at(20.5) and (t.symbol == PAIR[0] or t.id % 4 == 0)]
     pipe = valkey.client.pipeline()
@@ -147,7 +147,7 @@ async def test_a_newer_cursor_is_refused_before_a_rebuild_changes_anything(valke
     async with running(valkey, stream_plans(valkey)) as run:
         await run.bars(at(3))
     cursor = orjson.loads(valkey.client.hget(keys.meta, "cursor"))
-    valkey.client.hset(keys.meta, "cursor", orjson.dumps(cursor | {"version": 2}))
+    valkey.client.hset(keys.meta, "cursor", orjson.dumps(cursor | {"version": 99}))
     before = [valkey.client.dump(key) for key in keys]
     async with running(valkey, stream_plans(valkey, window=3)) as run:
         with pytest.raises(InputError, match="newer"):

@@ -1,9 +1,14 @@
 """Many panels in one worker."""
 
-import pytest
+from unittest.mock import AsyncMock
 
+import pytest
+from typer.testing import CliRunner
+
+from craft_stream.cli.main import app
 from craft_stream.errors import InputError
 from craft_stream.market.times import MINUTE, SECOND
+from craft_stream.model.settings import ModelSettings
 from craft_stream.store import committer
 from craft_stream.worker import standby
 from tests.support.live import (
@@ -21,10 +26,15 @@ LOOPBACK = {"feed": "binance", "feed_url": "ws://127.0.0.1:0", "rest_url": "http
 
 @in_loop
 async def test_panels_share_one_connection_and_each_has_its_own_settings(shared, valkey):
-    book = {"book": {"weights": {"AAPL": 1, "MSFT": -1}}}
+    portfolios = {"spread": {"weights": {"AAPL": 1, "MSFT": -1}}}
     panels = {
         "one": {},
-        "two": {"symbols": ["AAPL", "MSFT"], "bar": "2m", "horizons": [2], "portfolios": book},
+        "two": {
+            "symbols": ["AAPL", "MSFT"],
+            "bar": "2m",
+            "horizons": [2],
+            "portfolios": portfolios,
+        },
     }
     venue = Alpaca(shared, make_tape([*Alpaca.pair, "MSFT"], 90), at(80.5))
     async with venue, running(valkey, venue_plans(venue, panels=panels)) as run:
@@ -35,7 +45,7 @@ async def test_panels_share_one_connection_and_each_has_its_own_settings(shared,
         one, two = (await run.forecasts("one"))[-1], (await run.forecasts("two"))[-1]
     assert venue.connections == 1
     assert (one["horizons"], two["horizons"]) == ([1, 2], [2])
-    assert "book" in two["portfolios"] and "book" not in one["portfolios"]
+    assert "spread" in two["portfolios"] and "spread" not in one["portfolios"]
 
 
 @pytest.mark.parametrize(("kind", "cause"), [(Coinbase, "NOPE-USD"), (Alpaca, "symbol limit")])
@@ -93,6 +103,24 @@ def test_a_table_overrides_the_top_level_and_inherits_the_rest():
     assert (a.spec.symbols, a.venue_symbols, b.spec.name) == (("btc-usdt",), ("BTCUSDT",), "b")
     assert a.feed is b.feed
     assert [p.spec.name for p in plans(panels, symbols="A", panel="b", **LOOPBACK)] == ["b"]
+
+
+def test_a_tables_preset_brings_its_own_defaults_but_keeps_what_the_user_set(tmp_path, monkeypatch):
+    planned = []
+    monkeypatch.setattr(
+        "craft_stream.cli.run._run", AsyncMock(side_effect=lambda plans, *_: planned.extend(plans))
+    )
+    settings = LOOPBACK | {"symbols": "BTCUSDT", "bar": "1m", "preset": "paper"}
+    top = "".join(f'{key} = "{value}"\n' for key, value in settings.items())
+    (path := tmp_path / "c.toml").write_text(f'{top}[panels.a]\npreset = "adaptive"\n[panels.b]\n')
+    for flags in ([], ["--shrinkage", "7"]):
+        assert CliRunner().invoke(app, ["run", "--config", str(path), *flags]).exit_code == 0
+    assert [plan.spec.model for plan in planned] == [
+        ModelSettings.parse({"preset": preset} | given)
+        for given in ({}, {"shrinkage": 7})
+        for preset in ("adaptive", "paper")
+    ]
+    assert planned[0].spec.model.calibration_rate > 0
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ import pytest
 from craft_stream import net
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.market.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
-from craft_stream.sources.live import network, venue_source
-from craft_stream.sources.live import trade_queue as inbox
+from craft_stream.sources.live import retries
+from craft_stream.sources.live.venues import gap_recovery, trade_queue, venue_source
 from tests.support.live import (
     assert_true_to_tape,
     assert_unbroken,
@@ -47,7 +47,7 @@ async def plays_on_truly(run, venue):
 
 
 @in_loop
-async def test_fault_1_a_socket_that_stays_open_without_data_is_replaced(shared, valkey):
+async def test_a_socket_that_stays_open_without_data_is_replaced(shared, valkey):
     async with mock(Alpaca, shared) as venue, following(valkey, venue, feed_timeout="500ms") as run:
         await venue.play(at(61.2))
         await run.bars(at(61))
@@ -59,7 +59,7 @@ async def test_fault_1_a_socket_that_stays_open_without_data_is_replaced(shared,
 
 
 @in_loop
-async def test_fault_2_the_feed_comes_back_after_close_code_1006(shared, valkey):
+async def test_the_feed_comes_back_after_close_code_1006(shared, valkey):
     async with mock(Kraken, shared) as venue, following(valkey, venue) as run:
         venue.drop()
         await run.until(venue.subscribed)
@@ -68,7 +68,7 @@ async def test_fault_2_the_feed_comes_back_after_close_code_1006(shared, valkey)
 
 
 @in_loop
-async def test_fault_5_trades_out_of_id_order_are_put_right(shared, valkey):
+async def test_trades_out_of_id_order_are_put_right(shared, valkey):
     venue = mock(Binance, shared)
     venue.tape = [t._replace(time=t.time - t.time % (20 * SECOND)) for t in venue.tape]
     async with venue, following(valkey, venue) as run:
@@ -79,8 +79,8 @@ async def test_fault_5_trades_out_of_id_order_are_put_right(shared, valkey):
 
 
 @in_loop
-async def test_fault_7_a_panel_that_falls_behind_keeps_the_socket(shared, valkey, monkeypatch):
-    monkeypatch.setattr(inbox, "MAX_TRADES", 25)
+async def test_a_panel_that_falls_behind_keeps_the_socket(shared, valkey, monkeypatch):
+    monkeypatch.setattr(trade_queue, "MAX_TRADES", 25)
     async with mock(Binance, shared) as venue, following(valkey, venue) as run:
         venue.refusals = [(429, {"Retry-After": "1"})]
         await venue.play(at(61.1))
@@ -94,7 +94,7 @@ async def test_fault_7_a_panel_that_falls_behind_keeps_the_socket(shared, valkey
 
 
 @in_loop
-async def test_fault_10_a_shut_market_makes_no_bars_and_no_stall_alarm(shared, valkey):
+async def test_a_shut_market_makes_no_bars_and_no_stall_alarm(shared, valkey):
     close = START + 6 * HOUR + 30 * MINUTE
     venue = Alpaca(shared, make_tape(Alpaca.pair, 90, start=close - HOUR), close + 5 * MINUTE)
     async with venue, following(valkey, venue, calendar="XNYS", feed_timeout="100ms") as run:
@@ -111,7 +111,7 @@ async def test_fault_10_a_shut_market_makes_no_bars_and_no_stall_alarm(shared, v
 
 @pytest.mark.parametrize("side", ["socket", "candles"])
 @in_loop
-async def test_fault_12_a_blocked_region_stops_with_its_cause(side, shared, valkey):
+async def test_a_blocked_region_stops_with_its_cause(side, shared, valkey):
     async with mock(Binance, shared) as venue:
         venue.broken[side] = 451
         async with running(valkey, venue_plans(venue)) as run:
@@ -129,15 +129,15 @@ async def test_it_backs_off_when_the_venue_accepts_and_then_closes(shared, valke
         venue.hangs_up, started = 6, time.monotonic()
         async with following(valkey, venue):
             assert venue.connections == 7
-    assert time.monotonic() - started > sum(delays) > 31 * network.FIRST_DELAY
+    assert time.monotonic() - started > sum(delays) > 31 * retries.FIRST_DELAY
     assert all(later >= earlier for earlier, later in pairwise(delays))
 
 
 def test_delays_are_jittered_and_capped():
-    backoff = network.new_backoff()
+    backoff = retries.new_backoff()
     delays = [backoff.next_delay() for _ in range(40)]
     assert len(set(delays)) == 40
-    assert network.LONGEST_DELAY / 2 <= delays[-1] <= max(delays) <= network.LONGEST_DELAY
+    assert retries.LONGEST_DELAY / 2 <= delays[-1] <= max(delays) <= retries.LONGEST_DELAY
 
 
 @pytest.mark.parametrize("kind", VENUES)
@@ -259,7 +259,7 @@ async def test_heartbeats_vouch_for_bars_in_which_nothing_traded(shared, valkey)
 
 @in_loop
 async def test_a_stall_that_answers_pings_does_not_close_a_bar_short(shared, valkey, monkeypatch):
-    monkeypatch.setattr(venue_source, "DOUBTFUL_SILENCE", 0)
+    monkeypatch.setattr(gap_recovery, "DOUBTFUL_SILENCE", 0)
     venue = mock(Binance, shared, 1, 0.5, every=50 * MILLISECOND)
     async with venue, following(valkey, venue, bar="1s", grace="100ms") as run:
         await venue.play(venue.now + 1500 * MILLISECOND)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -18,6 +17,7 @@ from websockets.exceptions import (
 )
 
 from craft_stream import net
+from craft_stream.clock import Clock
 from craft_stream.errors import InputError
 from craft_stream.market.feed import (
     Feed,
@@ -30,10 +30,11 @@ from craft_stream.market.feed import (
 from craft_stream.market.frames import parse_frames
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import SECOND
-from craft_stream.sources.live import network
-from craft_stream.sources.live.connection import BulkConnection
-from craft_stream.sources.live.trade_queue import Inbox
-from craft_stream.sources.live.venue_clock import SAMPLES, VenueClock
+from craft_stream.sources.live import retries
+from craft_stream.sources.live.venues import hosts
+from craft_stream.sources.live.venues.bulk_connection import BulkConnection
+from craft_stream.sources.live.venues.trade_queue import TradeQueue
+from craft_stream.sources.live.venues.venue_clock import SAMPLES, VenueClock
 
 _ANSWER_SECONDS = 10.0
 _STABLE_SECONDS = 10.0
@@ -45,37 +46,38 @@ _SEND_INTERVAL = 0.5
 _PING_INTERVAL = 0.5
 _BAD_PROXY = "a proxy variable, such as https_proxy, is not of the form http://host:port"
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
-class Link:
-    def __init__(self, name: str, feed: Feed, clock: VenueClock) -> None:
+class VenueSocket:
+    def __init__(self, name: str, feed: Feed, clock: Clock, venue_clock: VenueClock) -> None:
         self._name = name
         self._feed = feed
         self._clock = clock
-        self._inboxes: list[Inbox] = []
-        self._joined_last: list[Inbox] = []
-        self._routes: dict[str, list[Inbox]] = {}
+        self._venue_clock = venue_clock
+        self._queues: list[TradeQueue] = []
+        self._joined_last: list[TradeQueue] = []
+        self._routes: dict[str, list[TradeQueue]] = {}
         self._wanted = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._socket: ClientConnection | None = None
         self._ping: asyncio.Task[None] | None = None
-        self._asking: set[Inbox] = set()
+        self._asking: set[TradeQueue] = set()
         self._pinged_at = self._alive_at = self._traded_at = 0.0
         self._has_connected = self._is_vouched = False
         self._patience = 1
 
     @contextmanager
-    def listening(self, inbox: Inbox) -> Iterator[None]:
-        self._inboxes.append(inbox)
+    def listening(self, queue: TradeQueue) -> Iterator[None]:
+        self._queues.append(queue)
         self._wanted.set()
         if self._task is None or self._task.done() or self._task.cancelling():
             self._task = asyncio.create_task(self._keep_up(self._task))
         try:
             yield
         finally:
-            self._drop(inbox)
-            if not self._inboxes and not self._task.cancelling():
+            self._drop(queue)
+            if not self._queues and not self._task.cancelling():
                 self._task.cancel()
 
     async def close(self) -> None:
@@ -85,9 +87,9 @@ class Link:
                 task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def ask_for_confirmation(self, inbox: Inbox) -> None:
+    def ask_for_confirmation(self, queue: TradeQueue) -> None:
         """A pong comes after all that was sent before it, which shows that the stream is idle."""
-        self._asking.add(inbox)
+        self._asking.add(queue)
         self._start_ping()
 
     def _start_ping(self) -> None:
@@ -95,10 +97,10 @@ class Link:
             self._ping = asyncio.create_task(self._round_trip())
 
     async def _round_trip(self) -> None:
-        await asyncio.sleep(self._pinged_at + _PING_INTERVAL - time.monotonic())
+        await asyncio.sleep(self._pinged_at + _PING_INTERVAL - self._clock.monotonic())
         if not (socket := self._socket):
             return
-        now, self._pinged_at = self._clock.now(), time.monotonic()
+        now, self._pinged_at = self._venue_clock.now(), self._clock.monotonic()
         with suppress(ConnectionClosed, TimeoutError):
             async with asyncio.timeout(_ANSWER_SECONDS):
                 await (await socket.ping())
@@ -106,27 +108,27 @@ class Link:
                 return
             asking, self._asking = self._asking, set()
             is_vouched, self._is_vouched = self._is_vouched, False
-            for inbox in self._inboxes:
-                if inbox.down is None and is_vouched:
-                    inbox.put_heartbeat(Heartbeat(now))
-                elif inbox.down is None and inbox in asking:
-                    inbox.confirm(now)
+            for queue in self._queues:
+                if queue.down is None and is_vouched:
+                    queue.put_heartbeat(Heartbeat(now))
+                elif queue.down is None and queue in asking:
+                    queue.confirm(now)
 
     async def _keep_up(self, previous: asyncio.Task[None] | None) -> None:
         if previous:
             await asyncio.wait([previous])
-        backoff = network.new_backoff()
-        while self._inboxes:
-            started, asked = time.monotonic(), None
+        backoff = retries.new_backoff()
+        while self._queues:
+            started, asked = self._clock.monotonic(), None
             try:
                 await self._session()
             except InvalidStatus as refusal:
                 cause = self._refused(refusal.response.status_code)
-                asked = network.retry_after(refusal.response.headers.get("Retry-After"))
+                asked = retries.retry_after(refusal.response.headers.get("Retry-After"))
             except (InvalidURI, InvalidProxy) as error:
                 # The error's own text holds the URL, password and all.
                 cause = f"--feed-url: {error.msg}" if isinstance(error, InvalidURI) else _BAD_PROXY
-                self._fail(self._inboxes, InputError(cause))
+                self._fail(self._queues, InputError(cause))
                 return
             except ConnectionClosed as error:
                 cause = f"the venue closed the connection ({error.rcvd or 'without a word'})"
@@ -139,44 +141,43 @@ class Link:
             if self._alive_at - started > _STABLE_SECONDS:
                 backoff.reset()
             delay = max(backoff.next_delay(), asked or 0)
-            for inbox in self._inboxes:
-                inbox.counters["reconnect"] += inbox.down is None
-                inbox.set_down(cause)
-            if self._inboxes:
-                log.warning("%s: %s. Reconnecting in %.1f s.", self._name, cause, delay)
+            for queue in self._queues:
+                queue.set_down(cause)
+            if self._queues:
+                logger.warning("%s: %s. Reconnecting in %.1f s.", self._name, cause, delay)
                 await asyncio.sleep(delay)
 
     def _refused(self, status: int) -> str:
-        cause = f"{network.host(self._feed.url)} answered HTTP {status}"
-        if status == network.BLOCKED_REGION:
-            self._fail(self._inboxes, network.blocked_region(self._feed.url))
+        cause = f"{hosts.host(self._feed.url)} answered HTTP {status}"
+        if status == hosts.BLOCKED_REGION:
+            self._fail(self._queues, hosts.blocked_region(self._feed.url))
         elif status == 401 or (status in (400, 403, 404) and not self._has_connected):
-            self._fail(self._inboxes, InputError(f"{cause}; check --feed-url and its credentials"))
+            self._fail(self._queues, InputError(f"{cause}; check --feed-url and its credentials"))
         return cause
 
-    def _at_fault(self, error: Exception) -> list[Inbox]:
+    def _at_fault(self, error: Exception) -> list[TradeQueue]:
         if isinstance(error, UnknownSymbolError):
-            return [inbox for inbox in self._inboxes if error.symbol in inbox.symbols]
+            return [queue for queue in self._queues if error.symbol in queue.symbols]
         if isinstance(error, TooManySymbolsError):
-            joined = [inbox for inbox in self._joined_last if inbox in self._inboxes]
-            return sorted(joined, key=lambda inbox: len(inbox.symbols))[-1:]
-        return self._inboxes
+            joined = [queue for queue in self._joined_last if queue in self._queues]
+            return sorted(joined, key=lambda queue: len(queue.symbols))[-1:]
+        return self._queues
 
-    def _fail(self, inboxes: Iterable[Inbox], error: Exception) -> None:
-        for inbox in list(inboxes):
-            inbox.fail(error)
-            self._drop(inbox)
+    def _fail(self, queues: Iterable[TradeQueue], error: Exception) -> None:
+        for queue in list(queues):
+            queue.fail(error)
+            self._drop(queue)
 
-    def _drop(self, inbox: Inbox) -> None:
-        for listeners in (self._inboxes, *(self._routes.get(s, []) for s in inbox.symbols)):
-            if inbox in listeners:
-                listeners.remove(inbox)
+    def _drop(self, queue: TradeQueue) -> None:
+        for listeners in (self._queues, *(self._routes.get(s, []) for s in queue.symbols)):
+            if queue in listeners:
+                listeners.remove(queue)
 
     async def _session(self) -> None:
         """One connection. It only ever ends by raising."""
         async with connect(
             self._feed.url,
-            proxy=None if net.bypasses_proxy(network.host(self._feed.url)) else True,
+            proxy=None if net.bypasses_proxy(hosts.host(self._feed.url)) else True,
             compression=None,
             create_connection=BulkConnection,
             close_timeout=1,
@@ -209,12 +210,12 @@ class Link:
                 raise TryAgainError("no answer to the login") from None
         while True:
             self._wanted.clear()
-            joining = [inbox for inbox in self._inboxes if inbox.down is not None]
-            new = [s for inbox in joining for s in inbox.symbols if s not in self._routes]
-            for inbox in joining:
-                for symbol in inbox.symbols:
-                    self._routes.setdefault(symbol, []).append(inbox)
-                inbox.set_up()
+            joining = [queue for queue in self._queues if queue.down is not None]
+            new = [s for queue in joining for s in queue.symbols if s not in self._routes]
+            for queue in joining:
+                for symbol in queue.symbols:
+                    self._routes.setdefault(symbol, []).append(queue)
+                queue.set_up()
             if new:
                 self._joined_last = joining
                 await _send(socket, self._feed.subscribe(list(dict.fromkeys(new))))
@@ -240,43 +241,43 @@ class Link:
     def _route(self, trades: list[Trade]) -> None:
         if not trades:
             return
-        self._alive_at = self._traded_at = time.monotonic()
+        self._alive_at = self._traded_at = self._clock.monotonic()
         self._patience = 1
         for trade in trades[-SAMPLES:]:
-            self._clock.observe(trade.time)
+            self._venue_clock.observe(trade.time)
         symbols = {trade.symbol for trade in trades}
-        for inbox in dict.fromkeys(i for symbol in symbols for i in self._routes.get(symbol, ())):
-            own = set(inbox.symbols)
-            inbox.put_trades(trades if symbols <= own else [t for t in trades if t.symbol in own])
+        for queue in dict.fromkeys(i for symbol in symbols for i in self._routes.get(symbol, ())):
+            own = set(queue.symbols)
+            queue.put_trades(trades if symbols <= own else [t for t in trades if t.symbol in own])
         if unasked := symbols - self._routes.keys():
             self._count("unknown_symbol", sum(trade.symbol in unasked for trade in trades))
 
     def _count(self, cause: str, count: int = 1) -> None:
-        for inbox in self._inboxes:
-            inbox.counters[cause] += count
+        for queue in self._queues:
+            queue.count(cause, count)
 
     def _beat(self, beat: Heartbeat) -> None:
-        self._alive_at = time.monotonic()
+        self._alive_at = self._clock.monotonic()
         if beat.time is not None:
-            self._clock.observe(beat.time)
+            self._venue_clock.observe(beat.time)
         elif beat.symbol is None:
             # It may have been long on its way, so its time is taken from a ping.
-            if self._clock.is_set:
+            if self._venue_clock.is_set:
                 self._is_vouched = True
                 self._start_ping()
             return
-        for inbox in self._routes.get(beat.symbol, []) if beat.symbol else self._inboxes:
-            if inbox.down is None:
-                inbox.put_heartbeat(beat)
+        for queue in self._routes.get(beat.symbol, []) if beat.symbol else self._queues:
+            if queue.down is None:
+                queue.put_heartbeat(beat)
 
     async def _watch(self) -> None:
         """Pongs show only that the socket is open, so this goes by what the venue sends."""
-        excused = time.monotonic()
+        excused = self._clock.monotonic()
         while True:
-            timeout = min((inbox.timeout for inbox in self._inboxes), default=SECOND) / SECOND
+            timeout = min((queue.timeout for queue in self._queues), default=SECOND) / SECOND
             await asyncio.sleep(min(timeout / 4, 1.0))
-            now, venue_time = time.monotonic(), self._clock.now()
-            if all(i.hours and i.hours.next_open(venue_time) > venue_time for i in self._inboxes):
+            now, venue_time = self._clock.monotonic(), self._venue_clock.now()
+            if all(queue.grid.is_shut(venue_time, venue_time) for queue in self._queues):
                 excused, self._patience = now, 1
             limit = max(timeout, min(timeout * self._patience, _LONGEST_SILENCE_SECONDS))
             silent, idle = now - max(self._alive_at, excused), now - max(self._traded_at, excused)

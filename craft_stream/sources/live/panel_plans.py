@@ -3,37 +3,37 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from craft_stream.errors import InputError
-from craft_stream.files.settings import ReadSettings
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.candles import candle_size
 from craft_stream.market.feed import Feed, LogFeed, load_feed
+from craft_stream.market.hours import BarGrid
 from craft_stream.market.recording import check_recordable
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.portfolios import PortfolioSettings
-from craft_stream.settings import Duration, Settings, unknown_setting
-from craft_stream.sources.live.settings import FeedSettings
+from craft_stream.settings import Settings, unknown_setting
+from craft_stream.sources.live.settings import FeedSettings, LiveInputSettings
 from craft_stream.store.settings import PanelSettings, check_panel_name
 from craft_stream.worker.pipeline import PanelSpec
 
-log = logging.getLogger(__name__)
-
-_Group = TypeVar("_Group", bound=Settings)
+logger = logging.getLogger(__name__)
 
 
 class PanelOptions(NamedTuple):
     """The groups of settings that can differ between panels."""
 
     feed: FeedSettings
-    read: ReadSettings
+    read: LiveInputSettings
     model: ModelSettings
     panel: PanelSettings
     portfolios: PortfolioSettings
+
+
+_GROUPS: tuple[type[Settings], ...] = tuple(PanelOptions.__annotations__.values())
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,8 +43,16 @@ class PanelPlan:
     feed: Feed
     """The same object for all panels that share a connection."""
     venue_symbols: tuple[str, ...]
-    bar_size: int
+    grid: BarGrid
     record: Path | None
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def bar_size(self) -> int:
+        return self.grid.size
 
     @property
     def library_bars(self) -> int:
@@ -66,20 +74,23 @@ class PanelPlan:
 
 
 def plan_panels(
-    defaults: PanelOptions, tables: Mapping[str, Mapping[str, Any]], redis: str | None
+    given: Mapping[str, Any], tables: Mapping[str, Mapping[str, Any]], redis: str | None
 ) -> list[PanelPlan]:
+    """``given`` holds the top-level settings as the user wrote them, not yet parsed."""
     feeds: dict[tuple[str, str, str], Feed] = {}
     if not tables:
-        return [_plan(defaults, redis, feeds)]
-    if "panel" in defaults.panel.model_fields_set:
-        if defaults.panel.panel not in tables:
-            raise InputError(f"--panel: the config has no [panels.{defaults.panel.panel}]")
-        tables = {defaults.panel.panel: tables[defaults.panel.panel]}
+        return [_plan(_parse(given), redis, feeds)]
+    if (chosen := given.get("panel")) is not None:
+        if chosen not in tables:
+            raise InputError(f"--panel: the config has no [panels.{chosen}]")
+        tables = {chosen: tables[chosen]}
     plans = []
     for name, table in tables.items():
         try:
             check_panel_name(name)
-            plans.append(_plan(_with_table(defaults, name, table), redis, feeds))
+            # Merged before parsing, since a preset fills in defaults that depend on the result.
+            options = _parse({**given, **_table_values(table), "panel": name})
+            plans.append(_plan(options, redis, feeds))
         except ValueError as error:
             raise InputError(f"[panels.{name}] {error}") from None
     records = [plan.record.resolve() for plan in plans if plan.record]
@@ -88,26 +99,21 @@ def plan_panels(
     return plans
 
 
-def _with_table(defaults: PanelOptions, name: str, table: Mapping[str, Any]) -> PanelOptions:
+def _table_values(table: Mapping[str, Any]) -> dict[str, Any]:
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError("a setting is given twice, with '-' and with '_'")
-    known = {key for group in defaults for key in type(group).model_fields} - {"panel"}
+    known = {key for group in _GROUPS for key in group.model_fields} - {"panel"}
     if unknown := sorted(values.keys() - known):
         raise InputError(f"{unknown_setting(unknown[0], known)} (in a panel's table)")
-    return PanelOptions._make(_override(group, values | {"panel": name}) for group in defaults)
+    return values
 
 
-def _override(group: _Group, values: Mapping[str, Any]) -> _Group:
-    fields = type(group).model_fields
-    merged = {key: getattr(group, key) for key in group.model_fields_set}
-    for key, value in merged.items():
-        # A parsed duration is a bare number, which would be refused for having no unit.
-        field = fields[key]
-        is_duration = get_args(Duration)[1] in field.metadata
-        if value and (is_duration or Duration in get_args(field.annotation)):
-            merged[key] = timedelta(microseconds=value // 1000)
-    return group.parse(merged | {key: value for key, value in values.items() if key in fields})
+def _parse(values: Mapping[str, Any]) -> PanelOptions:
+    return PanelOptions._make(
+        group.parse({key: value for key, value in values.items() if key in group.model_fields})
+        for group in _GROUPS
+    )
 
 
 def _plan(
@@ -140,9 +146,8 @@ def _plan(
     record = options.feed.record and Path(str(options.feed.record).replace("{panel}", panel.panel))
     if record:
         check_recordable(record, symbols, bar_size)
-    plan = PanelPlan(spec, options, feed, spelled, bar_size, record)
-    plan.new_builder()
-    return plan
+    grid = BarGrid(bar_size, options.read.calendar)
+    return PanelPlan(spec, options, feed, spelled, grid, record)
 
 
 def _repeated(symbols: Sequence[str]) -> str | None:
@@ -164,7 +169,9 @@ def _configured_feed(name: str, settings: FeedSettings, redis: str | None) -> Fe
         feed.rest_url = settings.rest_url
     elif feed.rest_url and host != usual_host:
         # Another market's history, joined to this stream, would look fine and be wrong.
-        log.warning("--feed-url is on another host: give --rest-url too for warm-up and refills.")
+        logger.warning(
+            "--feed-url is on another host: give --rest-url too for warm-up and refills."
+        )
         feed.rest_url = ""
     feed.login()
     return feed

@@ -11,22 +11,28 @@ from craft_stream.market.feed import TryAgainError
 MAX_MESSAGE_BYTES = 16 * 2**20
 
 # RFC 6455, section 5.2.
-_FINAL, _CONTROL, _RESERVED, _MASKED = 0x80, 0x08, 0x70, 0x80
-_WHOLE_TEXT, _WHOLE_BINARY = 0x81, 0x82
+_FINAL, _RESERVED, _CONTROL = 0x80, 0x70, 0x08
+_MASKED = 0x80
+_CONTINUATION, _TEXT, _BINARY = 0, 1, 2
+_WHOLE_MESSAGE = (_FINAL | _TEXT, _FINAL | _BINARY)
 _LENGTH_IN_2_BYTES, _LENGTH_IN_8_BYTES = 126, 127
+
+_INVALID = "the venue sent an invalid websocket frame"
 
 
 class BulkConnection(ClientConnection):
     """Cuts data frames out of the stream itself; connect with ``compression=None``.
 
-    The library spends longer on each message than all the rest of a tick's way into a bar. It
-    still does the handshake, the control frames and the closing.
+    The library spends about as long on each message as all the rest of a tick's way into a bar.
+    It still does the handshake, the control frames and the closing. This overrides its asyncio
+    callbacks, which are not public, so pyproject.toml bounds its version.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._buffer = bytearray()
         self._fragments = bytearray()
+        self._is_inside_message = False
         self._messages: list[bytes] = []
         self._arrived = asyncio.Event()
         self._failure: str | None = None
@@ -65,12 +71,14 @@ class BulkConnection(ClientConnection):
                     self.data_received(received[end:])
 
     def _split(self) -> None:
-        start, size, messages = 0, len(self._buffer), self._messages
+        start = 0
+        size = len(self._buffer)
+        messages = self._messages
         with memoryview(self._buffer) as data:
             while size - start >= 2:
                 kind, length, body = data[start], data[start + 1], start + 2
                 if length & _MASKED or kind & _RESERVED:
-                    self._failure = "the venue sent an invalid websocket frame"
+                    self._failure = _INVALID
                     break
                 if length == _LENGTH_IN_2_BYTES:
                     body += 2
@@ -84,16 +92,26 @@ class BulkConnection(ClientConnection):
                     break
                 if end > size:
                     break
-                if kind in (_WHOLE_TEXT, _WHOLE_BINARY):
+                if kind in _WHOLE_MESSAGE and not self._is_inside_message:
                     messages.append(data[body:end].tobytes())
                 elif kind & _CONTROL:
                     # Readers are woken first, so a pong is seen after what came before it.
                     self._arrived.set()
                     super().data_received(data[start:end].tobytes())
-                else:
-                    self._fragments += data[body:end]
-                    if kind & _FINAL:
-                        messages.append(bytes(self._fragments))
-                        self._fragments.clear()
+                elif not self._add_fragment(kind, data[body:end].tobytes()):
+                    self._failure = _INVALID
+                    break
                 start = end
         del self._buffer[:start]
+
+    def _add_fragment(self, kind: int, payload: bytes) -> bool:
+        """False if a frame of this kind cannot come next."""
+        allowed = (_CONTINUATION,) if self._is_inside_message else (_TEXT, _BINARY)
+        if kind & ~_FINAL not in allowed:
+            return False
+        self._fragments += payload
+        self._is_inside_message = not kind & _FINAL
+        if kind & _FINAL:
+            self._messages.append(bytes(self._fragments))
+            self._fragments.clear()
+        return True

@@ -9,7 +9,7 @@ from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosedOK
 
 from craft_stream.market.feed import TryAgainError
-from craft_stream.sources.live.connection import MAX_MESSAGE_BYTES, BulkConnection
+from craft_stream.sources.live.venues.bulk_connection import MAX_MESSAGE_BYTES, BulkConnection
 from tests.support.live import in_loop
 
 
@@ -50,7 +50,14 @@ async def test_every_message_arrives_whole_however_the_stream_is_cut(piece):
 
 @pytest.mark.parametrize(
     ("raw", "cause"),
-    [(b"\x81\x7f" + (MAX_MESSAGE_BYTES + 1).to_bytes(8), "16 MiB"), (b"\xc1\x01x", "invalid")],
+    [
+        (b"\x81\x7f" + (MAX_MESSAGE_BYTES + 1).to_bytes(8), "16 MiB"),
+        (b"\xc1\x01x", "invalid"),
+        (b"\x83\x01x", "invalid"),
+        (b"\x80\x01x", "invalid"),
+        (b"\x01\x01x\x81\x01y", "invalid"),
+    ],
+    ids=["too long", "reserved bit", "reserved opcode", "stray continuation", "interleaved"],
 )
 @in_loop
 async def test_an_oversized_or_invalid_frame_ends_the_connection_at_once(raw, cause):

@@ -1,15 +1,21 @@
 """Warm-up, the join to the stream, and mending what an outage or a restart missed."""
 
 import json
-from unittest.mock import Mock
+from unittest.mock import AsyncMock
 
 import numpy as np
 import pytest
 
+from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, format_time
-from craft_stream.sources.live.bar_publisher import Outlet
-from craft_stream.sources.live.gap_recovery import Continuity
-from craft_stream.sources.live.venue import Venue
+from craft_stream.sources.live.bar_publisher import BarPublisher
+from craft_stream.sources.live.cursor import (
+    decode_cursor,
+)
+from craft_stream.sources.live.feed_status import FeedStatus
+from craft_stream.sources.live.venues.gap_recovery import GapRecovery
+from craft_stream.sources.live.venues.trade_queue import TradeBatch
+from craft_stream.sources.live.venues.venue import Venue
 from craft_stream.worker.pipeline import Panel
 from tests.support.live import (
     LIBRARY_BARS,
@@ -46,7 +52,7 @@ def cut_off(venue):
 
 @every_venue
 @in_loop
-async def test_fault_9_history_joins_the_stream_with_no_hole_or_partial_bar(kind, shared, valkey):
+async def test_history_joins_the_stream_with_no_hole_or_partial_bar(kind, shared, valkey):
     async with mock(kind, shared) as venue, following(valkey, venue) as run:
         await venue.play(at(60.8))
         await run.bars(at(60))
@@ -82,23 +88,24 @@ async def test_a_new_panel_warms_up_then_is_live_at_once_on_the_newest_candle(
 
 @in_loop
 async def test_a_refill_after_a_long_silence_counts_no_trade_twice(shared):
-    async with mock(Alpaca, shared, 2, 2, every=SECOND) as venue:
-        [plan] = venue_plans(venue, bar="5m")
-        link, outlet = Venue("alpaca", plan.feed), Outlet(plan, Mock(cursor=None, last_time=None))
-        continuity = Continuity(plan, link, outlet)
-        frames = map(json.dumps, venue.frames(venue.tape))
-        continuity.add([trade for frame in frames for trade in plan.feed.parse(frame)], at(2))
-        outlet.builder.advance(at(4.5))
-        continuity.add(await continuity.fetch_missed(at(4.6)), at(4.6))
-        await link.close()
-    assert_true_to_tape(outlet.builder.finish(), venue.tape, venue.pair, 5 * MINUTE)
+    async with mock(Alpaca, shared, 2, 2, every=SECOND) as server:
+        [plan] = venue_plans(server, bar="5m")
+        sink = AsyncMock(cursor=None, last_time=None)
+        venue, cursor = Venue("alpaca", plan.feed, SYSTEM_CLOCK), decode_cursor(plan, None, None)
+        publisher = BarPublisher(plan, sink, SYSTEM_CLOCK, {})
+        recovery = GapRecovery(plan, venue, cursor, publisher, FeedStatus(plan, sink))
+        frames = map(json.dumps, server.frames(server.tape))
+        trades = [trade for frame in frames for trade in plan.feed.parse(frame)]
+        await recovery.take(TradeBatch(trades=trades, confirmed=at(4.5)), at(4.5), list)
+        await recovery.take(TradeBatch(confirmed=at(4.6)), at(4.6), list)
+        await venue.close()
+    assert server.requests
+    assert_true_to_tape(cursor.builder.finish(), server.tape, server.pair, 5 * MINUTE)
 
 
 @every_venue
 @in_loop
-async def test_faults_3_and_4_disconnects_and_duplicates_give_the_bars_of_a_clean_run(
-    kind, shared, valkey
-):
+async def test_disconnects_and_duplicates_give_the_bars_of_a_clean_run(kind, shared, valkey):
     async def bars_of(panel, is_rough):
         async with mock(kind, shared) as venue, following(valkey, venue, panel=panel) as run:
             await venue.play(at(61.2))

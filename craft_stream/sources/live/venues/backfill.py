@@ -11,9 +11,9 @@ from craft_stream.market.hours import bar_ends
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import DAY
 from craft_stream.market.watermark import NEVER
-from craft_stream.sources.live.config import PanelPlan
-from craft_stream.sources.live.rest import RestUnavailableError
-from craft_stream.sources.live.venue import Venue
+from craft_stream.sources.live.panel_plans import PanelPlan
+from craft_stream.sources.live.venues.rest import RestUnavailableError
+from craft_stream.sources.live.venues.venue import Venue
 
 MAX_CANDLES = 50_000
 MAX_TRADE_PAGES = 60
@@ -21,7 +21,7 @@ MAX_TRADE_PAGES = 60
 _WARM_UP_PATIENCE = 300.0
 _LIVE_PATIENCE = 10.0
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 class Backfill:
@@ -34,7 +34,8 @@ class Backfill:
         """The newest bars that end in (after, until], enough to fill the library, and whether
         they reach back to ``after``. None if candles cannot be had.
         """
-        plan, size = self._plan, self._plan.candle_size
+        plan = self._plan
+        size = plan.candle_size
         if size is None:
             return None
         span = plan.library_bars * plan.bar_size
@@ -93,8 +94,10 @@ class Backfill:
         except NotImplementedError:
             pass
         except RestUnavailableError as error:
-            log.warning("%s: going on without %s: %s.", name, what, error)
+            logger.warning("%s: going on without %s: %s.", name, what, error)
         except InputError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-            log.warning("%s: going on without %s: the reply is malformed (%r).", name, what, error)
+            logger.warning(
+                "%s: going on without %s: the reply is malformed (%r).", name, what, error
+            )
