@@ -10,7 +10,7 @@ import numpy as np
 from craft_stream.market.bars import Bar
 from craft_stream.market.builder import warm_builder
 from craft_stream.model.engine import Engine, warm_kernels
-from craft_stream.model.quantiles.sorted_columns import Ranking
+from craft_stream.model.quantiles.sorted_columns import SortedColumns
 from craft_stream.model.settings import ModelSettings
 from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.paths import WeightedPaths
@@ -27,7 +27,7 @@ def _before_any_analog() -> None:
 def _summaries() -> None:
     for dtype in (np.float32, np.float64):
         shapes, weights = np.ones((1, 2, 2), dtype), np.full((2, 1), 0.5)
-        ranking = Ranking(shapes[:0], 20)
+        ranking = SortedColumns(shapes[:0], 20)
         ranking.push(shapes[0])
         paths = WeightedPaths(shapes, shapes[:, 0], shapes[0], weights, np.ones((2, 2)), True)
         tail_risk(ranking.summarise(paths, np.array([0.5]))[2], weights.ravel(), RISK_LEVELS)

@@ -1,4 +1,16 @@
-"""A bar goes in, a forecast comes out. The same bars always give the same forecasts."""
+"""A bar goes in, a forecast comes out. The same bars always give the same forecasts.
+
+Ticks become bars in ``market/``. The ``worker/`` hands each bar to ``Engine.update``, commits the
+result through ``store/``, and the ``gateway/`` publishes it. For each bar, the engine:
+
+1. checks it, and carries the prices that it lacks (``last_prices``);
+2. scores the forecasts that it brings to maturity (``monitoring/``);
+3. forecasts each symbol's volatility, and divides its returns by that (``volatility/``);
+4. adds the newest standardised path to a library, and weighs every past path by its regime and
+   its likeness to today (``craft/``);
+5. rescales the paths to today's volatility and co-movement (``dependence/``);
+6. reads quantiles, VaR and ES off those weighted paths (``quantiles/`` and ``risk/``).
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
@@ -13,20 +25,21 @@ from craft_stream.model import snapshot
 from craft_stream.model.craft.estimator import NO_CHANGES, Estimator
 from craft_stream.model.craft.labelling import CountChanges, Labelling
 from craft_stream.model.dependence.comovement import Comovement
-from craft_stream.model.forecast import Analogs, Forecast
-from craft_stream.model.last_prices import Tape, check_symbols
-from craft_stream.model.monitoring.conformal import Calibration
+from craft_stream.model.forecast import AnalogOrigins, Forecast
+from craft_stream.model.last_prices import LastPrices, check_symbols
+from craft_stream.model.migrations import SNAPSHOT_VERSION, migrate
+from craft_stream.model.monitoring.conformal import ConformalCorrection
 from craft_stream.model.monitoring.drift import DriftDetector
 from craft_stream.model.monitoring.scoring import TRACKED_LEVELS
 from craft_stream.model.monitoring.track_record import TrackRecord
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.volatility.standardise import Shaper
+from craft_stream.model.volatility.standardise import Standardiser
 from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
 
 MODEL_VERSION = 1
-"""Raise it whenever a ``Stored`` class changes its attributes, or what they mean."""
+"""Raise it whenever the same bars would give other forecasts."""
 
 
 class Step(NamedTuple):
@@ -37,7 +50,14 @@ class Step(NamedTuple):
 
 
 class Engine(snapshot.Stored):
-    derived = ("forecast",)
+    """One panel's model. It is synchronous, and has no clock, socket or file."""
+
+    form = snapshot.StoredForm(
+        "engine",
+        *("symbols", "settings", "seq", "_last", "_standardiser", "_conformal", "_comovement"),
+        *("_estimator", "_record", "_drift"),
+        derived=("forecast", "_executor", "_levels", "_published", "_tracked"),
+    )
 
     def __init__(
         self,
@@ -47,49 +67,50 @@ class Engine(snapshot.Stored):
         timed: bool = True,
         executor: Executor | None = None,
     ) -> None:
-        """Refits run on ``executor``, or inside ``step`` without one."""
+        """Refits run on ``executor``, or inside ``update`` without one."""
         self.symbols = check_symbols(symbols)
         self.settings = settings
         settings.check_size(len(self.symbols))
         self.seq = 0
-        self._tape = Tape(self.symbols, timed, settings.differences)
-        self._shaper: Shaper | None = None
+        self._last = LastPrices(self.symbols, timed, settings.differences)
+        self._standardiser: Standardiser | None = None
         calibrates = settings.calibration_rate > 0
-        self._calibration = Calibration(len(self.symbols), settings) if calibrates else None
+        self._conformal = ConformalCorrection(len(self.symbols), settings) if calibrates else None
         moves_together = calibrates and settings.adaptive
         self._comovement = Comovement(len(self.symbols), settings) if moves_together else None
         self._estimator = Estimator(len(self.symbols), settings)
-        self._estimator.schedule.executor = executor
         self._record = TrackRecord(len(self.symbols), settings)
         self._drift = DriftDetector()
-        self._levels = np.union1d(settings.quantiles, TRACKED_LEVELS)
-        self._published = np.searchsorted(self._levels, settings.quantiles)
-        self._tracked = np.searchsorted(self._levels, TRACKED_LEVELS)
-        self._horizons = settings.forecast_horizons
-        self._steps = np.array(settings.forecast_horizons) - 1
-        self.revive()
+        self.derive()
+        self._executor = executor
 
-    def revive(self) -> None:
-        shaper, labelling = self._shaper, self._estimator.labelling
-        self.forecast = self._forecast(shaper, labelling) if shaper and labelling else None
+    def derive(self) -> None:
+        self._executor = None
+        self._levels = np.union1d(self.settings.quantiles, TRACKED_LEVELS)
+        self._published = np.searchsorted(self._levels, self.settings.quantiles)
+        self._tracked = np.searchsorted(self._levels, TRACKED_LEVELS)
+        standardiser, labelling = self._standardiser, self._estimator.labelling
+        self.forecast = (
+            self._forecast(standardiser, labelling) if standardiser and labelling else None
+        )
 
     @property
     def bars_seen(self) -> int:
-        return self._tape.bars
+        return self._last.bars
 
     @property
     def last_time(self) -> int | None:
-        return self._tape.time
+        return self._last.time
 
     @property
     def unpriced(self) -> list[str]:
         """Symbols with no price yet. Warm-up starts once there are none."""
-        return self._tape.named(np.isnan(self._tape.prices))
+        return self._last.named(np.isnan(self._last.prices))
 
     @property
     def bars_until_forecast(self) -> int:
         return self._estimator.bars_until_ready(
-            self._shaper.profiles.unbroken if self._shaper else -1
+            self._standardiser.profiles.unbroken if self._standardiser else -1
         )
 
     def why_no_forecast(self) -> str:
@@ -98,10 +119,10 @@ class Engine(snapshot.Stored):
         seen = f"{self.bars_seen:,} bars were given"
         if self._estimator.bars < self.bars_seen:
             seen += f", {self._estimator.bars:,} of them with every symbol"
-        if self.bars_seen > 1 and not len(self._estimator.library) and self._tape.flat.all():
+        if self.bars_seen > 1 and not len(self._estimator.library) and self._last.flat.all():
             seen += ", but the prices never moved"
-        elif self._tape.gaps:
-            seen += f", broken by {self._tape.gaps:,} gaps"
+        elif self._last.gaps:
+            seen += f", broken by {self._last.gaps:,} gaps"
         return (
             f"too little history: {seen}, and the first forecast needs "
             f"{self.bars_until_forecast:,} more; give more history, a smaller --bar "
@@ -115,7 +136,7 @@ class Engine(snapshot.Stored):
 
     @property
     def awaited_refit(self) -> "Future[Any] | None":
-        """A refit that the next ``step`` would wait for."""
+        """A refit that the next ``update`` would wait for."""
         is_next = self._estimator.schedule.bars_to_effect(self._estimator.bars) == 1
         return self.running_refit if is_next else None
 
@@ -131,81 +152,86 @@ class Engine(snapshot.Stored):
 
     def update(self, bar: Bar) -> Step:
         """Learn one bar. A bar that is refused leaves the state as it was."""
-        self._tape.check(bar)
-        if self._tape.push(bar):
+        self._last.check(bar)
+        if self._last.update(bar):
             bar = replace(bar, after_gap=True)
-        prices = self._tape.prices
-        if self._shaper is None:
+        prices = self._last.prices
+        if self._standardiser is None:
             if np.isnan(prices).any():
                 return Step(None, NO_CHANGES)
-            self._shaper = Shaper(self._tape, self.settings)
-        if outcome := self._record.observe(prices, bar.after_gap):
-            if self._drift.update(outcome.surprise):
-                self._estimator.schedule.drift_seen = True
-            if self._calibration:
-                self._calibration.learn(outcome)
-        count_changes = self._learn(bar, self._shaper)
+            self._standardiser = Standardiser(self._last, self.settings)
+        drifted = False
+        if outcome := self._record.update(prices, bar.after_gap):
+            drifted = self._drift.update(outcome.surprise)
+            if self._conformal:
+                self._conformal.update(outcome)
+        count_changes = self._learn(bar, self._standardiser, drifted)
         if labelling := self._estimator.labelling:
             self.seq += 1
-            self.forecast = self._forecast(self._shaper, labelling, record=True)
+            self.forecast = self._forecast(self._standardiser, labelling, record=True)
         return Step(self.forecast, count_changes)
 
-    def _learn(self, bar: Bar, shaper: Shaper) -> CountChanges:
+    def _learn(self, bar: Bar, standardiser: Standardiser, drifted: bool) -> CountChanges:
         library, number = self._estimator.library, self._estimator.bars + 1
         if bar.after_gap:
             library.drop_waiting()
-        today, due = shaper.origin(number, bar, self._tape), library.due(number)
-        future = shaper.future(due, library) if due else None
-        count_changes = self._estimator.learn(today, shaper.is_usable(today), future)
-        if self._comovement and self._calibration:
-            self._comovement.learn(shaper.surprises)
-            self._comovement.adjust(library, self._calibration.log_portfolio)
+        today, due = standardiser.update(number, bar, self._last), library.due(number)
+        future = standardiser.future(due, library) if due else None
+        count_changes = self._estimator.update(
+            today, standardiser.is_usable(today), future, drifted, self._executor
+        )
+        if self._comovement and self._conformal:
+            self._comovement.update(standardiser.surprises)
+            self._comovement.adjust(library, self._conformal.log_portfolio)
         return count_changes
 
-    def _paths(self, shaper: Shaper, labelling: Labelling) -> WeightedPaths:
-        settings, library, scale = self.settings, self._estimator.library, shaper.scale
-        if self._calibration:
-            scale = scale * self._calibration.widths()
+    def _paths(self, standardiser: Standardiser, labelling: Labelling) -> WeightedPaths:
+        settings, library, scale = self.settings, self._estimator.library, standardiser.volatility
+        if self._conformal:
+            scale = scale * self._conformal.widths()
         if self._comovement:
-            scale *= self._comovement.narrowing
+            scale = scale * self._comovement.narrowing
         weights = self._estimator.weights(labelling)
-        floored = not settings.differences and (settings.adaptive or self._calibration is not None)
+        floored = not settings.differences and (settings.adaptive or self._conformal is not None)
         return WeightedPaths(
             library.shapes, library.common.rows, library.pulls, weights, scale, floored
         )
 
-    def _forecast(self, shaper: Shaper, labelling: Labelling, record: bool = False) -> Forecast:
-        library, paths = self._estimator.library, self._paths(shaper, labelling)
-        quantiles, mean, profits = library.ranking.summarise(paths, self._levels)
+    def _forecast(
+        self, standardiser: Standardiser, labelling: Labelling, record: bool = False
+    ) -> Forecast:
+        library, paths = self._estimator.library, self._paths(standardiser, labelling)
+        quantiles, mean, profits = library.sorted_columns.summarise(paths, self._levels)
         var, es = tail_risk(profits, paths.weights.ravel(), RISK_LEVELS)
         if record:
-            self._record.expect(quantiles.take(self._tracked, axis=2), var, self._tape.trading)
+            self._record.expect(quantiles.take(self._tracked, axis=2), var, self._last.trading)
         if self.settings.horizons:
-            quantiles, mean, var, es = (part[self._steps] for part in (quantiles, mean, var, es))
+            steps = np.array(self.settings.horizons) - 1
+            quantiles, mean, var, es = (part[steps] for part in (quantiles, mean, var, es))
         if len(self._published) < len(self._levels):
             quantiles = quantiles.take(self._published, axis=2)
         return Forecast(
             seq=self.seq,
-            time=self._tape.time or 0,
+            time=self._last.time or 0,
             symbols=self.symbols,
-            horizons=self._horizons,
+            horizons=self.settings.forecast_horizons,
             levels=self.settings.quantiles,
-            last=self._tape.prices.copy(),
+            last=self._last.prices.copy(),
             quantiles=quantiles,
             mean=mean,
             diagnostics=self._estimator.diagnostics(labelling, paths.weights),
-            quality=self._tape.quality() | {"origins": len(library)},
+            quality=self._last.quality() | {"origins": len(library)},
             track_record=self._record.summary(),
             _equal_var=var,
             _equal_es=es,
             _paths=paths,
-            _analogs=Analogs(library.times.rows, labelling.keys.rows, labelling.classes.rows),
+            _analogs=AnalogOrigins(library.times.rows, labelling.keys.rows, labelling.classes.rows),
             _settings=self.settings,
-            _timed=self._tape.timed,
+            _timed=self._last.timed,
         )
 
     def snapshot(self) -> bytes:
-        return snapshot.dump(self, MODEL_VERSION, self.settings)
+        return snapshot.dump(self, SNAPSHOT_VERSION, self.settings)
 
     @classmethod
     def restore(
@@ -217,14 +243,14 @@ class Engine(snapshot.Stored):
         timed: bool = True,
         executor: Executor | None = None,
     ) -> "Engine":
-        """The caller vouches that ``settings`` are those that the snapshot was taken under."""
-        engine = snapshot.load(data, MODEL_VERSION, settings)
-        if not isinstance(engine, cls) or (engine.symbols, engine._tape.timed) != (
+        """The caller vouches that ``settings`` are the snapshot's, but for ``OUTPUT_SETTINGS``."""
+        engine = snapshot.build(migrate(*snapshot.parse(data, settings)))
+        if not isinstance(engine, cls) or (engine.symbols, engine._last.timed) != (
             tuple(symbols),
             timed,
         ):
             raise InputError("the model snapshot belongs to another panel")
-        engine._estimator.schedule.executor = executor
+        engine._executor = executor
         return engine
 
 
@@ -232,5 +258,5 @@ def warm_kernels(preset: str = "adaptive") -> None:
     """Compile or load every kernel now, so that no live bar waits for one."""
     small = {"preset": preset, "window": 2, "warmup": 30, "history": 20, "calibration_rate": 1}
     engine = Engine(("a", "b"), ModelSettings.parse(small))
-    for step in range(1, 51):  # past the first eviction, and the scale's first lesson
+    for step in range(1, 51):  # past the first eviction, and the regression's first Newton step
         engine.update(Bar(step, 2 + np.sin([step, step**2])))

@@ -1,5 +1,6 @@
 """One forecast: a joint distribution of every symbol's path."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -10,7 +11,7 @@ import numpy as np
 from craft_stream.arrays import Floats, Ints
 from craft_stream.errors import InputError
 from craft_stream.market.times import format_time
-from craft_stream.model.craft.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from craft_stream.model.settings import ModelSettings
 from craft_stream.risk.density import Marginal
 from craft_stream.risk.paths import WeightedPaths
@@ -23,7 +24,7 @@ _LARGEST_POSITION = 1e30
 Positions = Mapping[str, float] | Sequence[float] | Floats
 
 
-class Analogs(NamedTuple):
+class AnalogOrigins(NamedTuple):
     """The origins behind a forecast: their times and regime labels."""
 
     times: Ints
@@ -52,7 +53,7 @@ class Forecast:
     _equal_var: Floats = field(repr=False)
     _equal_es: Floats = field(repr=False)
     _paths: WeightedPaths = field(repr=False)
-    _analogs: Analogs = field(repr=False)
+    _analogs: AnalogOrigins = field(repr=False)
     _settings: ModelSettings = field(repr=False)
     _timed: bool = field(repr=False)
 
@@ -119,10 +120,14 @@ class Forecast:
         """
         if weights is not None and quantities is not None:
             raise InputError("give a portfolio weights or quantities, not both")
-        levels = np.ravel(levels).tolist()
-        if len(levels) == 0 or not all(0.5 <= level <= 1 - 1e-6 for level in levels):
+        levels = np.ravel(np.array(levels, object)).tolist()
+        if len(levels) == 0 or not all(
+            isinstance(level, Real) and 0.5 <= float(level) <= 1 - 1e-6 for level in levels
+        ):
             raise InputError("risk levels must lie between 0.5 and 0.999999, as 0.99 does")
-        horizons = self.horizons if horizons is None else np.ravel(horizons).tolist()
+        horizons = (
+            self.horizons if horizons is None else np.ravel(np.array(horizons, object)).tolist()
+        )
         if len(horizons) == 0:
             raise InputError("a portfolio needs at least one horizon")
         ahead = tuple(self._step(horizon) + 1 for horizon in horizons)
@@ -141,6 +146,8 @@ class Forecast:
 
     def analogs(self, count: int = 10) -> list[dict[str, Any]]:
         """The heaviest past origins: ``time``, ``weight`` and rescaled ``returns`` by horizon."""
+        if not isinstance(count, Real) or not math.isfinite(count):
+            raise InputError("the number of analogs must be a whole number")
         weights = self._paths.weights.sum(axis=0)
         heaviest = np.argsort(-weights, kind="stable")[: max(int(count), 0)]
         return [
@@ -168,8 +175,9 @@ class Forecast:
     ) -> float:
         """That the return at the horizon is strictly above one threshold, or below one."""
         threshold = below if above is None else above
-        if threshold is None or None not in (above, below) or not np.isfinite(threshold):
-            raise InputError("give one finite threshold: above or below")
+        is_one = above is None or below is None
+        if not (is_one and isinstance(threshold, Real) and math.isfinite(threshold)):
+            raise InputError("give one finite threshold, as a number: above or below")
         returns, weights = self._at(horizon)
         column = returns[:, self._column(symbol)]
         past = column < threshold if above is None else column > threshold
@@ -182,7 +190,9 @@ class Forecast:
 
     def correspondence(self) -> list[dict[str, Any]]:
         """Each backward ``key`` with its ``counts``, by forward factor and class."""
-        table = Correspondence(self._analogs.keys, self._analogs.classes, self._settings.regimes)
+        table = CorrespondenceCounts(
+            self._analogs.keys, self._analogs.classes, self._settings.regimes
+        )
         return [
             {"key": list(key), "counts": counts.astype(int).tolist()}
             for key, counts in table.tables.items()
@@ -199,21 +209,21 @@ class Forecast:
         return self._paths.every(np.array([self._step(horizon)]))[0].T, self._paths.masses
 
     def _step(self, horizon: int) -> int:
-        if horizon not in self.horizons:
+        if not isinstance(horizon, Real) or horizon not in self.horizons:
             raise InputError(
                 f"horizon {horizon!r} is not forecast; there are {list(self.horizons)}"
             )
         return int(horizon) - 1
 
     def _column(self, symbol: str) -> int:
-        if symbol not in self.symbols:
+        if not isinstance(symbol, str) or symbol not in self.symbols:
             raise InputError(f"unknown symbol {symbol!r}; the panel has {', '.join(self.symbols)}")
         return self.symbols.index(symbol)
 
     def _by_symbol(self, positions: Positions) -> Floats:
         named = dict(positions.items()) if hasattr(positions, "items") else None
         if named is None:
-            if len(positions) != len(self.symbols):
+            if np.shape(np.array(positions, object)) != (len(self.symbols),):
                 raise InputError(f"give one position for each of the {len(self.symbols)} symbols")
             named = dict(zip(self.symbols, positions, strict=True))
         sizes = np.zeros(len(self.symbols))

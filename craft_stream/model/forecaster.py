@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from craft_stream.model.forecast import Forecast
 from craft_stream.model.settings import ModelSettings
 
 Values = Mapping[str, float | None] | Sequence[float | None] | Floats
-Moment = date | str | np.datetime64
+Moment = date | str | np.datetime64 | int
 
+_YEAR_1973 = 10**17  # nanoseconds; a smaller number may be seconds or milliseconds since 1970
 _FIRST_REAL_TIME = 10**12  # step numbers are smaller, and no market has a time this near 1970
 
 
@@ -64,9 +66,9 @@ class Forecaster:
                 raise InputError("a bar from read_history takes no other arguments")
             bar, timed = close, abs(close.time) >= _FIRST_REAL_TIME
         else:
-            timed = time is not None
+            timed = time is not None and not _is_step_number(time)
             bar = Bar(
-                time=self._engine.bars_seen + 1 if time is None else _nanoseconds(time),
+                time=(self._engine.last_time or 0) + 1 if time is None else _nanoseconds(time),
                 close=self._array("close", close),
                 volume=None if volume is None else self._array("volume", volume),
                 high=None if high is None else self._array("high", high),
@@ -99,7 +101,14 @@ class Forecaster:
             raise InputError(f"{name} must hold numbers: {error}") from None
 
 
+def _is_step_number(moment: Any) -> bool:
+    return isinstance(moment, Integral) and abs(int(moment)) < _FIRST_REAL_TIME
+
+
 def _nanoseconds(moment: Any) -> int:
+    """A whole number is taken as ``Forecast.time`` gives it: a step number, or nanoseconds."""
+    if isinstance(moment, Integral) and (_is_step_number(moment) or abs(int(moment)) >= _YEAR_1973):
+        return int(moment)
     try:
         if isinstance(moment, np.datetime64):
             moment = str(moment)
@@ -107,4 +116,6 @@ def _nanoseconds(moment: Any) -> int:
             moment = (date if len(moment) <= 10 else datetime).fromisoformat(moment)
         return int(from_datetime(moment))
     except (ValueError, TypeError, AttributeError):
-        raise InputError(f"time {moment!r} is not a datetime, a date or ISO 8601 text") from None
+        raise InputError(
+            f"time {moment!r} is not a datetime, a date, ISO 8601 text or a step number"
+        ) from None

@@ -11,7 +11,7 @@ from craft_stream.arrays import Bools, Ints
 from craft_stream.errors import InputError
 from craft_stream.market.bars import LARGEST_PRICE, SMALLEST_PRICE, Bar
 from craft_stream.market.times import format_time
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 FLAT_AFTER = 20
 """Bars without a price change after which a symbol counts as flat."""
@@ -48,7 +48,15 @@ def _out_of_bounds(symbol: str, name: str, value: float) -> str:
     return f"{symbol} is {value:g}; {advice}"
 
 
-class Tape(Stored):
+class LastPrices(Stored):
+    """Carries each symbol's price through bars that lack one, and counts for how long."""
+
+    form = StoredForm(
+        "last_prices",
+        *("symbols", "timed", "_differences", "time", "prices", "bars", "stale_for"),
+        *("_unchanged_for", "flat", "trading", "root_bars", "_awaited", "gaps", "_last_gap"),
+    )
+
     def __init__(self, symbols: tuple[str, ...], timed: bool, differences: bool) -> None:
         self.symbols = symbols
         self.timed = timed
@@ -61,7 +69,7 @@ class Tape(Stored):
         self.flat = np.ones(len(symbols), dtype=bool)
         self.trading = np.zeros(len(symbols), dtype=bool)
         """Neither stale nor flat."""
-        self.stretch = np.ones(len(symbols))
+        self.root_bars = np.ones(len(symbols))
         """The root of the bars that the newest move stands for; NaN if it says nothing."""
         self._awaited: list[int] = []  # symbols with no price since the last gap
         self.gaps = 0
@@ -88,12 +96,12 @@ class Tape(Stored):
     def _refusal(self, bar: Bar, cause: str) -> InputError:
         return InputError(f"bar at {format_time(bar.time, self.timed)}: {cause}")
 
-    def push(self, bar: Bar) -> bool:
+    def update(self, bar: Bar) -> bool:
         """Returns whether any symbol's move spans a gap, as does its first price after one."""
         before = self.prices
         self.prices, self.time = np.array(bar.close, dtype=float), int(bar.time)
         counts = self.stale_for, self._unchanged_for
-        _carry(before, self.prices, *counts, self.flat, self.trading, self.stretch)
+        _carry(before, self.prices, *counts, self.flat, self.trading, self.root_bars)
         self.bars += 1
         if bar.after_gap:
             self.gaps, self._last_gap = self.gaps + 1, self.bars
@@ -116,13 +124,13 @@ class Tape(Stored):
 
 
 @njit(cache=True, nogil=True)
-def _carry(before, prices, stale_for, unchanged_for, flat, trading, stretch):  # type: ignore[no-untyped-def]
+def _carry(before, prices, stale_for, unchanged_for, flat, trading, root_bars):  # type: ignore[no-untyped-def]
     for i in range(len(prices)):
-        stretch[i] = np.sqrt(max(stale_for[i] + 1 - _QUIET_BARS, 1))
+        root_bars[i] = np.sqrt(max(stale_for[i] + 1 - _QUIET_BARS, 1))
         stale_for[i] = stale_for[i] + 1 if np.isnan(prices[i]) else 0
         if stale_for[i]:
             prices[i] = before[i]
-            stretch[i] = 1.0 if stale_for[i] <= _QUIET_BARS else np.nan
+            root_bars[i] = 1.0 if stale_for[i] <= _QUIET_BARS else np.nan
         unchanged_for[i] = 0 if abs(prices[i] - before[i]) > 0 else unchanged_for[i] + 1
         flat[i] = unchanged_for[i] >= FLAT_AFTER
         trading[i] = not (flat[i] or stale_for[i])

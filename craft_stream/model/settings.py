@@ -13,6 +13,8 @@ Validated = Literal["shrinkage", "targets", "hamming"]
 Level = Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]
 
 PAPER_DEFAULTS = {"shrinkage": 1.0, "distance_weight": 1.0, "calibration_rate": 0.0}
+OUTPUT_SETTINGS = frozenset({"quantiles", "seed"})
+"""They choose what is read off a forecast, and change nothing that is learnt."""
 MAX_COLUMNS = 4000
 """Symbols × window. The online SVD holds a square matrix of that side for each space."""
 MAX_CELLS = 100_000_000
@@ -23,7 +25,8 @@ class ModelSettings(Settings):
     title: ClassVar[str] = "Model"
 
     preset: Literal["adaptive", "paper"] = Field(
-        "adaptive", description="adaptive rescales paths to today's risk; paper is canonical CRAFT."
+        "adaptive",
+        description="adaptive rescales paths to today's volatility; paper is canonical CRAFT.",
     )
     returns: Returns = Field(
         "simple", description="Use difference for yields, spreads and prices that cross zero."
@@ -41,7 +44,7 @@ class ModelSettings(Settings):
     history: int = Field(2000, ge=20, le=100_000, description="Past origins kept as analogs.")
     warmup: int = Field(250, ge=1, description="Bars to see before the first forecast.")
     factors: int = Field(2, ge=1, le=8, description="SVD factors in each profile space.")
-    regimes: int = Field(3, ge=1, le=8, description="Most regimes a factor.")
+    regimes: int = Field(3, ge=1, le=8, description="Most regimes per factor.")
     min_segment: int = Field(8, ge=2, le=250, description="Shortest regime segment, in bars.")
     refit_every: int = Field(100, ge=1, description="Bars between scheduled regime refits.")
     refit_lag: int = Field(

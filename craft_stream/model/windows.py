@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 
 class RowWindow(Stored):
     """The newest ``capacity`` rows, oldest first.
 
-    A row is never overwritten, so a view handed to a forecast or a refit stays valid
-    without a copy: when the buffer runs out, the window moves to a new one.
+    No method overwrites a row, so a view handed to a forecast or a refit stays valid without a
+    copy: when the buffer runs out, the window moves to a new one.
     """
+
+    form = StoredForm("row_window", "capacity", rows="_buffer", derived=("_start", "_end"))
 
     def __init__(self, capacity: int, shape: tuple[int, ...] = (), dtype: DTypeLike = float):
         self.capacity = capacity
@@ -43,8 +45,11 @@ class RowWindow(Stored):
         self._buffer[: len(rows)] = rows
         self._start, self._end = 0, len(rows)
 
-    def stored(self) -> dict[str, Any]:
-        return {"capacity": self.capacity, "_buffer": self.rows, "_start": 0, "_end": len(self)}
+    def stored_fields(self) -> dict[str, Any]:
+        return super().stored_fields() | {"rows": self.rows}
+
+    def derive(self) -> None:
+        self.replace(self._buffer)
 
     def _allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         return np.empty(shape, dtype)
@@ -53,13 +58,12 @@ class RowWindow(Stored):
 class ColumnWindow(RowWindow):
     """A window of flat rows in which each column is contiguous, for kernels that run down it."""
 
+    form = StoredForm("column_window", "capacity", rows="_buffer", derived=("_start", "_end"))
+
     @property
     def span(self) -> tuple[NDArray[Any], int, int]:
         """The buffer (n_columns, room), and where the window starts and ends in it."""
         return self._buffer.T, self._start, self._end
-
-    def revive(self) -> None:
-        self.replace(self.rows)
 
     def _allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         return np.empty(shape, dtype, order="F")

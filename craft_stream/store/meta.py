@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import orjson
@@ -11,7 +11,14 @@ from pydantic import TypeAdapter, ValidationError
 from craft_stream.errors import InputError
 from craft_stream.model.settings import ModelSettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Of everything in Redis. Every earlier format still opens."""
+
+# The stored names. Renaming an attribute of ``Definition`` must not change them.
+_DEFINITION_FIELDS = (
+    *("symbols", "bar_size", "timed", "source", "settings", "fingerprint", "model_version"),
+    *("epoch", "rebuilt_at", "outputs_changed_at"),
+)
 
 
 def damaged(panel: str, cause: object) -> InputError:
@@ -45,7 +52,7 @@ def fingerprint(settings: ModelSettings) -> str:
 
 @dataclass(frozen=True)
 class Definition:
-    """What a panel is. Only a rebuild changes it."""
+    """What a panel is."""
 
     symbols: tuple[str, ...]
     bar_size: int | None
@@ -58,6 +65,8 @@ class Definition:
     """Random, and new whenever ``seq`` starts again from 1."""
     rebuilt_at: int = 0
     """Forecasts up to this ``seq`` came from an earlier model or earlier settings."""
+    outputs_changed_at: int = 0
+    """Forecasts up to this ``seq`` had other quantile levels, or another seed."""
 
     def model_settings(self) -> ModelSettings:
         known = self.settings.keys() & ModelSettings.model_fields.keys()
@@ -73,7 +82,7 @@ class Definition:
         return sorted(key for key in stored | chosen if stored.get(key) != chosen.get(key))
 
     def encode(self) -> bytes:
-        return orjson.dumps(asdict(self))
+        return orjson.dumps({name: getattr(self, name) for name in _DEFINITION_FIELDS})
 
 
 @dataclass(frozen=True)
@@ -87,8 +96,8 @@ class Position:
 
     def encode(self) -> list[Any]:
         """Fields and values for HSET; the empty string stands for None."""
-        pairs = ((name, b"" if value is None else value) for name, value in vars(self).items())
-        return [part for pair in pairs for part in pair]
+        time = b"" if self.time is None else self.time
+        return ["bars", self.bars, "seq", self.seq, "time", time, "cursor", self.cursor or b""]
 
 
 @dataclass(frozen=True)

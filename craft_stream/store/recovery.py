@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from craft_stream.errors import InputError
 from craft_stream.market.times import format_duration
 from craft_stream.model.engine import MODEL_VERSION, Engine
-from craft_stream.model.settings import ModelSettings
+from craft_stream.model.settings import OUTPUT_SETTINGS, ModelSettings
 from craft_stream.settings import flag_name
 from craft_stream.store.journal import SnapshotId, decode_bar
 from craft_stream.store.keys import panel_keys
@@ -121,8 +121,10 @@ class Recovered:
 def _reason_to_rebuild(stored: Stored, meta: Meta, wanted: Definition) -> str:
     definition, position = meta.definition, meta.position
     changed = definition.changed_settings(wanted.model_settings())
-    if changed or definition.fingerprint != wanted.fingerprint:
-        return f"its model settings changed ({', '.join(map(flag_name, changed)) or 'defaults'})"
+    if learnt := [name for name in changed if name not in OUTPUT_SETTINGS]:
+        return f"its model settings changed ({', '.join(map(flag_name, learnt))})"
+    if definition.fingerprint != fingerprint(definition.model_settings()):
+        return "its model settings changed (defaults)"
     if definition.model_version != MODEL_VERSION:
         return "it was stored by an earlier version of the model"
     start = stored.snapshots[-1].bars if stored.snapshots else 0
@@ -145,6 +147,14 @@ def recover(panel: str, stored: Stored, wanted: Definition, executor: Executor |
         engine.renumber(position.seq)
         meta = Meta(definition, position)
     else:
+        if meta.definition.fingerprint != wanted.fingerprint:
+            definition = replace(
+                meta.definition,
+                settings=wanted.settings,
+                fingerprint=wanted.fingerprint,
+                outputs_changed_at=position.seq,
+            )
+            meta = Meta(definition, position)
         engine = start_engine(panel, meta.definition, stored.snapshot, executor)
         missing = position.bars - (stored.snapshots[-1].bars if stored.snapshots else 0)
         roll_forward(panel, engine, stored.journal[len(stored.journal) - missing :])

@@ -16,7 +16,7 @@ _REUSE_WITHIN_BARS = 20
 def _is_reproducible(meta: Meta, seq: int) -> bool:
     definition = meta.definition
     return (
-        definition.rebuilt_at < seq <= meta.position.seq
+        max(definition.rebuilt_at, definition.outputs_changed_at) < seq <= meta.position.seq
         and definition.model_version == MODEL_VERSION
         and definition.fingerprint == fingerprint(definition.model_settings())
     )

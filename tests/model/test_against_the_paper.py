@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from craft_stream.model.craft.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from tests.support import batch_craft
 from tests.support.markets import SMALL, bars_of, engine_for, switching_prices
 
@@ -55,7 +55,7 @@ def test_every_bar_equals_the_batch_estimator(settings, levels):
 def test_all_four_backoff_levels_equal_the_batch_rule():
     random, reached = np.random.default_rng(0), set()
     keys, classes = random.choice(3, (400, 2), p=[0.9, 0.09, 0.01]), random.integers(0, 3, (400, 1))
-    table = Correspondence(keys, classes, 3)
+    table = CorrespondenceCounts(keys, classes, 3)
     for key, min_support in product(product(range(3), repeat=2), range(1, 30, 2)):
         level, nu = batch_craft.back_off(keys, key, min_support)
         estimate = table.estimate(key, 0.0, min_support, np.ones(2))

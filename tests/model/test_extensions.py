@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from craft_stream.model.craft import rank_rules as ranks
-from craft_stream.model.craft.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from craft_stream.model.craft.svd import Basis
 from craft_stream.model.craft.validation import validate
 from craft_stream.model.engine import Engine
@@ -103,7 +103,7 @@ def test_validation_favours_the_factors_that_predict_and_are_predicted():
 
 def test_hamming_weights_decide_which_keys_are_similar():
     keys = np.repeat([[0, 1], [1, 0]], 30, axis=0)
-    table = Correspondence(keys, keys[:, :1], 2)
+    table = CorrespondenceCounts(keys, keys[:, :1], 2)
     assert table.estimate((0, 0), 0.0, 30, np.ones(2)).backoff == "unconditional"
     estimate = table.estimate((0, 0), 0.0, 30, np.array([1.2, 0.2]))
     near, far = np.exp(-(0.2**2)), np.exp(-(1.2**2))

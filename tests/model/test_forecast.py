@@ -46,7 +46,7 @@ def test_scenarios_are_whole_paths_drawn_by_weight_and_seed(forecasts, forecast)
     assert not np.array_equal(forecast.scenarios(5, seed=1), drawn[:5])
 
 
-def test_a_long_short_book_equals_skfolio(forecast):
+def test_a_long_short_portfolio_equals_skfolio(forecast):
     risk = forecast.portfolio(quantities={"S0": 10, "S2": -4}, levels=[0.9, 0.99], horizons=[5, 2])
     prices, weights = forecast.paths(prices=True)
     by_symbol = (prices - forecast.last)[:, [2, 1]] * [10, 0, -4]
@@ -108,6 +108,11 @@ def test_the_smooth_marginal_is_a_distribution_close_to_the_paths(forecast):
         (lambda f: f.portfolio(weights={"S0": float("nan")}), "must be a number"),
         (lambda f: f.portfolio(weights=[1] * 3, quantities=[1] * 3), "not both"),
         (lambda f: f.portfolio(levels=[99]), "risk levels"),
+        (lambda f: f.portfolio(levels=["0.99"]), "risk levels"),
+        (lambda f: f.portfolio(weights=0.5), "each of the 3 symbols"),
+        (lambda f: f.portfolio(horizons=[[1], 2]), "is not forecast"),
+        (lambda f: f.probability("S0", 1, above="0.1"), "as a number"),
+        (lambda f: f.analogs("ten"), "number of analogs"),
         (lambda f: f.correlation(3), "horizon 3 is not forecast"),
         (lambda f: f.probability("S0", 1), "one finite threshold"),
         (lambda f: f.scenarios(10**12), "whole number from 1"),

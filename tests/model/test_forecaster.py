@@ -72,3 +72,15 @@ def test_bad_bars(arguments, cause):
 def test_bad_settings(symbols, settings, cause):
     with pytest.raises(InputError, match=cause):
         Forecaster(symbols, **settings)
+
+
+def test_steps_go_on_from_a_history_that_did_not_start_at_one(tmp_path):
+    path = tmp_path / "steps.csv"
+    path.write_text("step,A\n" + "".join(f"{1001 + i},{100.5 + i % 7}\n" for i in range(70)))
+    model = Forecaster(["A"], warmup=50)
+    for bar in read_history(path):
+        model.learn_one(bar)
+    model.learn_one({"A": 101})
+    assert model.forecast().time == 1071
+    model.learn_one({"A": 102}, 1080)
+    assert model.forecast().time == 1080

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from craft_stream.model.quantiles.sorted_columns import Ranking
+from craft_stream.model.quantiles.sorted_columns import SortedColumns
 from craft_stream.risk.measures import weighted_quantiles
 from craft_stream.risk.paths import WeightedPaths
 
@@ -27,7 +27,7 @@ def check(ranking, shapes, weights, scale=0.1, levels=LEVELS):
 def test_a_sliding_window_equals_sorting_afresh(dtype, drift, decimals):
     random = np.random.default_rng(0)
     shapes = (drift + random.standard_t(2, (150, 2, 3))).round(decimals).astype(dtype)
-    ranking = Ranking(shapes[:0], 40)
+    ranking = SortedColumns(shapes[:0], 40)
     for end in range(1, len(shapes) + 1):
         ranking.push(shapes[end - 1])
         window = shapes[max(end - 40, 0) : end]
@@ -42,7 +42,12 @@ def test_a_sliding_window_equals_sorting_afresh(dtype, drift, decimals):
 @pytest.mark.parametrize("levels", [[0.1, 0.4, 0.5], [0.5, 0.6, 0.9], [0.1, 0.2], [0.8, 0.9]])
 def test_all_the_weight_on_one_side_of_zero(sign, levels):
     shapes = sign * np.linspace(1, 2, 32, dtype=np.float32).reshape(32, 1, 1)
-    check(Ranking(shapes, 32), shapes, np.outer([1.0, 0.0], np.ones(32)), levels=np.array(levels))
+    check(
+        SortedColumns(shapes, 32),
+        shapes,
+        np.outer([1.0, 0.0], np.ones(32)),
+        levels=np.array(levels),
+    )
 
 
 @pytest.mark.parametrize("nudge", [-1e-9, 0, 1e-9])
@@ -52,12 +57,12 @@ def test_a_level_within_rounding_of_a_cumulative_weight(nudge):
     weights = random.exponential(size=(2, 1000))
     ranked = weights.ravel()[np.argsort(np.append(shapes, -shapes))]
     levels = np.cumsum(ranked / ranked.sum())[50::100] + nudge
-    check(Ranking(shapes, 1000), shapes, weights, levels=levels)
+    check(SortedColumns(shapes, 1000), shapes, weights, levels=levels)
 
 
 def test_a_library_too_long_for_short_row_numbers():
     shapes = np.random.default_rng(0).normal(size=(2**15 + 5, 1, 2)).astype(np.float32)
-    ranking = Ranking(shapes[:-3], len(shapes) - 2)
+    ranking = SortedColumns(shapes[:-3], len(shapes) - 2)
     for shape in shapes[-3:]:
         ranking.push(shape)
     check(ranking, shapes[2:], np.random.default_rng(1).exponential(size=(2, len(shapes) - 2)))

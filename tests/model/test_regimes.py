@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from craft_stream.model.craft.change_points import merge_segments, summarise_segments
 from craft_stream.model.craft.regimes import fit_factor, likeliest
-from craft_stream.model.craft.segments import merge_segments, summarise_segments
 from craft_stream.model.settings import ModelSettings
 
 

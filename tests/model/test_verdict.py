@@ -3,12 +3,12 @@ import pytest
 from scipy.stats import binom
 
 from craft_stream.model.monitoring.coverage_tests import ALARM, WARNING, verdict
-from craft_stream.model.monitoring.scoring import BREACHES, INSIDE, N_MARKS, SCORED, WELL_INSIDE
+from craft_stream.model.monitoring.scoring import BREACHES, INSIDE, N_COUNTERS, SCORED, WELL_INSIDE
 
 
 def record(scored, horizon):
     """Just as a calibrated forecast would have it."""
-    sums = np.zeros((horizon, N_MARKS))
+    sums = np.zeros((horizon, N_COUNTERS))
     sums[:, [SCORED, INSIDE + 1, WELL_INSIDE, BREACHES + 2]] = scored * np.array(
         [1, 0.9, 0.9, 0.01]
     )

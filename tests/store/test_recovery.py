@@ -6,6 +6,7 @@ import pytest
 from craft_stream.errors import InputError
 from craft_stream.market.times import HOUR
 from craft_stream.model.engine import MODEL_VERSION, Engine
+from craft_stream.store.meta import FORMAT_VERSION
 from tests.support.redis_servers import RedisServer
 from tests.support.workers import (
     KEYS,
@@ -89,6 +90,20 @@ def test_changed_settings_rebuild_from_the_journal_and_seq_goes_on(stored, caplo
     assert stored_counts(stored.client) == oracle.counts()
 
 
+def test_new_quantiles_and_a_new_seed_keep_all_that_was_learnt(stored, caplog):
+    spec = with_model(quantiles=[0.2, 0.99], seed=7)
+    play(stored.url, STORED_BARS + 5, spec)
+    play(stored.url, STORED_BARS + 10, spec)
+
+    assert "rebuilt" not in caplog.text
+    oracle = Engine(spec.symbols, spec.model)
+    for bar in bars(STORED_BARS + 10):
+        forecast = oracle.update(bar).forecast
+    newest = orjson.loads(stored_forecasts(stored.client)[-1])
+    assert newest["levels"] == [0.2, 0.99]
+    assert newest["returns"]["quantiles"] == forecast.quantiles.tolist()
+
+
 def test_seq_goes_on_even_if_the_new_settings_must_warm_up_first(valkey):
     play(valkey.url, 60)
     for stop in (70, 100):
@@ -127,7 +142,7 @@ def spoil_last_bar(client):
 @pytest.mark.parametrize(
     "spoil, message",
     [
-        (lambda client: client.hset(KEYS.meta, "format", 2), "newer release"),
+        (lambda client: client.hset(KEYS.meta, "format", FORMAT_VERSION + 1), "newer release"),
         (lambda client: redefine(client, model_version=MODEL_VERSION + 1), "newer release"),
         (lambda client: client.hset(KEYS.meta, "definition", "{"), "cannot be read"),
         (lambda client: redefine(client, symbols=7), "cannot be read"),

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 Key = tuple[int, ...]
 BACKOFF_LEVELS = ("full", "subset", "similar", "unconditional")
@@ -34,7 +34,16 @@ def field_name(key: Key, target: int, label: int) -> str:
     return f"{','.join(map(str, key))}|{target}|{label}"
 
 
-class Correspondence(Stored):
+class CorrespondenceCounts(Stored):
+    """n(key, class) for each forward factor, over the library's origins. They give
+
+        p(class | key) = (n(key, class) + α p(class)) / (n(key) + α)
+
+    and a key with too few origins backs off to coarser ones (Vercellino, 2026).
+    """
+
+    form = StoredForm("correspondence_counts", "_totals", "tables")
+
     def __init__(self, keys: Ints, classes: Ints, n_classes: int) -> None:
         """Count origins with backward labels ``keys`` and forward labels ``classes``."""
         digits, n_targets = n_classes ** np.arange(keys.shape[1])[::-1], classes.shape[1]

@@ -1,5 +1,6 @@
 """CRAFT itself: keeps the library and its regimes current, and weighs the analogs."""
 
+from concurrent.futures import Executor
 from copy import copy
 from typing import Any
 
@@ -9,16 +10,27 @@ from craft_stream.arrays import Floats
 from craft_stream.model.craft.correspondence import BACKOFF_LEVELS, Estimate, Key, entropy
 from craft_stream.model.craft.labelling import CountChanges, Labelling
 from craft_stream.model.craft.library import Library, Origin
-from craft_stream.model.craft.schedule import RefitSchedule
+from craft_stream.model.craft.refit import RefitSchedule
 from craft_stream.model.craft.weights import analog_weights, effective_origins
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 NO_CHANGES = CountChanges(False, {})
 
 
 class Estimator(Stored):
-    derived = ("estimate",)
+    """Conditional Regime Analog Forecasting with Trajectories (Vercellino, 2026).
+
+    It labels today's backward profile with a regime key, and weighs each past origin by how
+    likely its forward regimes are given that key, and by how like today its backward profile is.
+    """
+
+    form = StoredForm(
+        "estimator",
+        *("_settings", "library", "schedule", "labelling", "bars"),
+        *("_today", "_angles", "_key", "_backoffs"),
+        derived=("estimate",),
+    )
 
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
@@ -31,7 +43,7 @@ class Estimator(Stored):
         self._key: Key = ()
         self._backoffs = dict.fromkeys(BACKOFF_LEVELS, 0)
 
-    def revive(self) -> None:
+    def derive(self) -> None:
         if self.labelling:
             self.estimate = self._estimate(self.labelling)
 
@@ -51,8 +63,17 @@ class Estimator(Stored):
         clean = settings.warmup - 2 * settings.window - settings.refit_lag
         return min(max(clean // 2, 10), settings.history) - len(self.library)
 
-    def learn(self, today: Origin, usable: bool, matured: Floats | None) -> CountChanges:
+    def update(
+        self,
+        today: Origin,
+        usable: bool,
+        matured: Floats | None,
+        drifted: bool,
+        executor: Executor | None,
+    ) -> CountChanges:
         """``usable``: today may become an analog. ``matured``: the due origin's future."""
+        if drifted:
+            self.schedule.note_drift()
         self.bars, self._today = today.number, today.backward
         changes = NO_CHANGES
         if usable:
@@ -65,7 +86,7 @@ class Estimator(Stored):
         self._measure_angles()
         replaced = self._adopt()
         if cause := self._refit_cause():
-            self.schedule.start(self.bars, cause, self.library)
+            self.schedule.start(self.bars, cause, self.library, executor)
             replaced |= self._adopt()
         if not self.labelling:
             return changes

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from craft_stream.arrays import Floats
-from craft_stream.model.craft.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from craft_stream.model.craft.library import Library, Origin, target_of, targets_of
 from craft_stream.model.craft.refit import Fit
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import RowWindow
 
 
@@ -19,6 +19,10 @@ class CountChanges(NamedTuple):
 
 
 class Labelling(Stored):
+    """Each origin's backward key and forward classes, row for row with the library."""
+
+    form = StoredForm("labelling", "fit", "_settings", "keys", "classes", "extremeness", "counts")
+
     def __init__(self, fit: Fit, library: Library, settings: ModelSettings) -> None:
         self.fit = fit
         self._settings = settings
@@ -29,7 +33,7 @@ class Labelling(Stored):
         self.extremeness = RowWindow(settings.history)
         if fit.extremeness:
             self.extremeness.replace(fit.extremeness.scores(shapes))
-        self.counts = Correspondence(self.keys.rows, self.classes.rows, settings.regimes)
+        self.counts = CorrespondenceCounts(self.keys.rows, self.classes.rows, settings.regimes)
 
     def add_newest(self, origin: Origin, shape: Floats) -> CountChanges:
         """Count the origin that the library has just admitted, and uncount the one it evicted."""

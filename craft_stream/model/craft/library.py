@@ -6,9 +6,9 @@ import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.model.craft.svd import OnlineSVD
-from craft_stream.model.quantiles.sorted_columns import Ranking
+from craft_stream.model.quantiles.sorted_columns import SortedColumns
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import ColumnWindow, RowWindow
 from craft_stream.risk.paths import pulled
 
@@ -16,6 +16,8 @@ from craft_stream.risk.paths import pulled
 @dataclass(frozen=True, eq=False)
 class Origin(Stored):
     """A bar whose future is not yet known."""
+
+    form = StoredForm("origin", "number", "time", "backward", "scale", "known", "volume")
 
     number: int
     time: int
@@ -27,7 +29,7 @@ class Origin(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class LibraryView:
     """The library at one bar. Later bars do not change it."""
 
     numbers: Ints
@@ -59,7 +61,18 @@ def volume_tilts(volumes: Floats, exponent: float) -> Floats:
 
 
 class Library(Stored):
-    derived = ("ranking",)
+    """The newest ``history`` origins whose futures are known, oldest first.
+
+    Each has a backward and a forward profile of window × n_symbols values. An origin waits for
+    ``window`` bars, until its future is whole.
+    """
+
+    form = StoredForm(
+        "library",
+        *("_settings", "numbers", "times", "volumes", "backward", "_forward"),
+        *("common", "pulls", "waiting", "backward_svd", "forward_svd"),
+        derived=("sorted_columns",),
+    )
 
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
@@ -79,11 +92,11 @@ class Library(Stored):
         self.forward_svd = OnlineSVD(
             target_of(np.empty(shape), settings).size, settings.forward_factors or settings.factors
         )
-        self.revive()
+        self.derive()
 
-    def revive(self) -> None:
+    def derive(self) -> None:
         shapes = pulled(self.shapes, self.common.rows, self.pulls)
-        self.ranking = Ranking(shapes, self._settings.history)
+        self.sorted_columns = SortedColumns(shapes, self._settings.history)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -119,7 +132,7 @@ class Library(Stored):
             self.forward_svd.remove(target_of(old_forward.reshape(shape.shape), self._settings))
         common = np.add.reduce(shape, axis=1) / shape.shape[1]
         self.common.push(common)
-        self.ranking.push(pulled(shape, common, self.pulls))
+        self.sorted_columns.push(pulled(shape, common, self.pulls))
         return origin
 
     def pull(self, step: int, pulls: Floats) -> None:
@@ -127,7 +140,7 @@ class Library(Stored):
         self.pulls = self.pulls.copy()  # earlier forecasts keep theirs
         self.pulls[step] = pulls
         shapes = pulled(self.shapes[:, step], self.common.rows[:, step], self.pulls[step])
-        self.ranking.rewrite(step, shapes)
+        self.sorted_columns.rewrite(step, shapes)
 
     def drop_waiting(self) -> None:
         """Their futures span a gap."""
@@ -143,8 +156,8 @@ class Library(Stored):
         self.backward_svd.step()
         self.forward_svd.step()
 
-    def window(self) -> Window:
-        return Window(
+    def view(self) -> LibraryView:
+        return LibraryView(
             numbers=self.numbers.rows,
             backward=self.backward.rows,
             shapes=self.shapes,

@@ -7,27 +7,31 @@ import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 
 class Profiles(Stored):
-    derived = ("backward", "forward")
+    """backward[h - 1] = p(t) / p(t - h) - 1, and forward[h - 1] = p(t - W + h) / p(t - W) - 1."""
+
+    form = StoredForm(
+        "profiles", "_prices", "_differences", "unbroken", derived=("backward", "forward")
+    )
 
     def __init__(self, first: Floats, window: int, differences: bool) -> None:
         self._prices = np.tile(first, (window + 1, 1))
         self._differences = differences
         self.unbroken = 0
         """One-bar returns since the start or the last gap."""
-        self.revive()
+        self.derive()
 
-    def revive(self) -> None:
+    def derive(self) -> None:
         self.backward = np.empty_like(self._prices[1:])
-        """Of the newest bar. Each ``push`` overwrites it."""
+        """Of the newest bar. Each ``update`` overwrites it."""
         self.forward = np.empty_like(self.backward)
         """Of the origin a window ago, whose future is now complete. Overwritten likewise."""
         _describe(self._prices, self._differences, self.backward, self.forward)
 
-    def push(self, prices: Floats, after_gap: bool) -> None:
+    def update(self, prices: Floats, after_gap: bool) -> None:
         if after_gap:
             # The move across a gap is no return, so the past is shifted to meet the new price.
             last = self._prices[-1].copy()

@@ -1,22 +1,29 @@
-"""Fitting the regimes: a pure function of one window of the library."""
+"""Fitting the regimes to the library, and the schedule on which that is done."""
 
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.model.craft.library import Window, targets_of, volume_tilts
+from craft_stream.model.craft.library import Library, LibraryView, targets_of, volume_tilts
 from craft_stream.model.craft.rank_rules import choose_rank
 from craft_stream.model.craft.regimes import RegimeMap, fit_factor
 from craft_stream.model.craft.svd import OnlineSVD
 from craft_stream.model.craft.validation import Validation, validate
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
+
+DRIFT_ANGLE = 45.0
+"""Degrees between the online basis and the fitted one that bring a refit forward."""
 
 
 @dataclass(frozen=True, eq=False)
 class Extremeness(Stored):
     """How unusual a path is: the root mean square of its median-and-MAD scores."""
+
+    form = StoredForm("extremeness", "medians", "inverse_spreads")
 
     medians: Floats
     inverse_spreads: Floats
@@ -34,13 +41,18 @@ class Extremeness(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Fit(Stored):
+    """The regimes of both profile spaces, frozen until the next refit."""
+
+    form = StoredForm("fit", "backward", "forward", "validation", "extremeness")
+
     backward: RegimeMap
     forward: RegimeMap
     validation: Validation
     extremeness: Extremeness | None
 
 
-def refit(window: Window, settings: ModelSettings) -> Fit:
+def refit(window: LibraryView, settings: ModelSettings) -> Fit:
+    """A pure function of its arguments, so it may run on any thread."""
     backward = _fit_space(
         window.backward_svd,
         np.append(window.numbers, [origin.number for origin in window.waiting]).astype(np.int64),
@@ -68,3 +80,62 @@ def _fit_space(
         basis.leading(rank), factors[:rank], numbers, np.column_stack(columns[:rank])
     )
     return replace(fitted, labels=fitted.assign_all(rows)) if by_point else fitted
+
+
+class RefitSchedule(Stored):
+    """When refits start and take effect. Both go by bar count, never by how long one takes."""
+
+    form = StoredForm(
+        "refit_schedule",
+        *("_settings", "_work", "_started", "_next_cause"),
+        *("_drift_seen", "fitted_at", "cause", "count"),
+    )
+
+    def __init__(self, settings: ModelSettings) -> None:
+        self._settings = settings
+        self._work: Future[Fit] | Fit | None = None
+        self._started = 0
+        self._next_cause = "first"
+        self._drift_seen = False
+        self.fitted_at, self.cause, self.count = 0, "first", 0
+        """The bar, the reason and the number of the fit in use."""
+
+    def stored_fields(self) -> dict[str, Any]:
+        return super().stored_fields() | {"work": self._result()}
+
+    def _result(self) -> Fit | None:
+        return self._work.result() if isinstance(self._work, Future) else self._work
+
+    @property
+    def running(self) -> "Future[Fit] | None":
+        return self._work if isinstance(self._work, Future) and not self._work.done() else None
+
+    def bars_to_effect(self, bar: int) -> int | None:
+        return None if self._work is None else self._started + self._settings.refit_lag - bar
+
+    def note_drift(self) -> None:
+        self._drift_seen = True
+
+    def reason(self, bar: int, angle: float) -> str | None:
+        """Why a fit after the first should start now, if one should."""
+        age = bar - self._started
+        if age >= self._settings.refit_every:
+            return "schedule"
+        if age < self._settings.refit_every / 4:  # a lasting drift must not refit at every bar
+            return None
+        return "drift" if self._drift_seen else "angle" if angle > DRIFT_ANGLE else None
+
+    def start(self, bar: int, cause: str, library: Library, executor: Executor | None) -> None:
+        if self._work is not None:
+            return
+        arguments = library.view(), self._settings
+        self._work = executor.submit(refit, *arguments) if executor else refit(*arguments)
+        self._started, self._next_cause, self._drift_seen = bar, cause, False
+
+    def collect(self, bar: int) -> Fit | None:
+        """The fit that takes effect at this bar. Waits for it if it is late."""
+        if self.bars_to_effect(bar) != 0:
+            return None
+        fit, self._work = self._result(), None
+        self.fitted_at, self.cause, self.count = self._started, self._next_cause, self.count + 1
+        return fit

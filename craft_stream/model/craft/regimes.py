@@ -8,18 +8,26 @@ import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.model.craft.change_points import binary_segmentation, pelt
+from craft_stream.model.craft.change_points import (
+    binary_segmentation,
+    cluster_segments,
+    merge_segments,
+    pelt,
+    summarise_segments,
+)
 from craft_stream.model.craft.correspondence import Key
-from craft_stream.model.craft.segments import cluster_segments, merge_segments, summarise_segments
-from craft_stream.model.craft.subspace import MIN_SCALE
-from craft_stream.model.craft.svd import Basis
+from craft_stream.model.craft.svd import MIN_SCALE, Basis
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
+
+_MEAN, _SCALE, _PRIOR, _LOG_HEIGHT = range(4)  # a regime's terms
 
 
 @dataclass(frozen=True, eq=False)
 class FactorRegimes(Stored):
     """Mean, scale and share of segments of each regime of one factor."""
+
+    form = StoredForm("factor_regimes", "means", "scales", "priors")
 
     means: tuple[float, ...]
     scales: tuple[float, ...]
@@ -36,6 +44,7 @@ class FactorRegimes(Stored):
 def likeliest(profiles, mean, projection, terms, labels):  # type: ignore[no-untyped-def]
     """Label each profile on each factor, by the regime with the highest Gaussian score.
 
+    The score is log(prior / scale) - ((factor score - mean) / scale)² / 2.
     Ties go to the nearer, the likelier, then the first.
     """
     for row in range(len(profiles)):
@@ -45,9 +54,9 @@ def likeliest(profiles, mean, projection, terms, labels):  # type: ignore[no-unt
                 score += (profiles[row, column] - mean[column]) * projection[column, factor]
             least, nearest, commonest, labels[row, factor] = np.inf, np.inf, 0.0, 0
             for label in range(terms.shape[1]):
-                distance = abs(score - terms[factor, label, 0]) / terms[factor, label, 1]
-                prior = terms[factor, label, 2]
-                misfit = 0.5 * distance * distance - terms[factor, label, 3]
+                distance = abs(score - terms[factor, label, _MEAN]) / terms[factor, label, _SCALE]
+                prior = terms[factor, label, _PRIOR]
+                misfit = 0.5 * distance * distance - terms[factor, label, _LOG_HEIGHT]
                 wins_tie = distance < nearest or (distance == nearest and prior > commonest)
                 if misfit < least or (misfit == least and wins_tie):
                     least, nearest, commonest, labels[row, factor] = misfit, distance, prior, label
@@ -75,6 +84,8 @@ def fit_factor(scores: Floats, settings: ModelSettings) -> tuple[FactorRegimes, 
 @dataclass(frozen=True, eq=False)
 class RegimeMap(Stored):
     """The paper's R_B or R_F, frozen at a refit."""
+
+    form = StoredForm("regime_map", "basis", "factors", "origins", "labels", derived=("_terms",))
 
     basis: Basis
     factors: tuple[FactorRegimes, ...]

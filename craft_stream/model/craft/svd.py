@@ -1,14 +1,19 @@
 """The leading singular vectors of a standardised sliding window, kept up to date by row."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats
-from craft_stream.model.craft.subspace import MIN_SCALE, add_row, largest_angle, subspace_step
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
+MIN_SCALE = 1e-8
+"""The paper's s_min: the least standard deviation of a column, and of a regime."""
+
+_SHIFT = 1e-4
 _SPARE_VECTORS = 4  # tracked beyond the rank, which speeds convergence when values are close
 _MAX_STEPS = 200
 _WIDE = 500  # columns, past which half as many steps are spent on factors that nearly tie
@@ -16,7 +21,17 @@ _WIDE = 500  # columns, past which half as many steps are spent on factors that 
 
 @dataclass(frozen=True, eq=False)
 class Basis(Stored):
-    """Centre, scale and loadings of a profile matrix."""
+    """A row's factor scores are ((row - mean) / scale) @ loadings."""
+
+    form = StoredForm(
+        "basis",
+        "mean",
+        "scale",
+        "loadings",
+        "variances",
+        "total_variance",
+        derived=("projection", "spanned"),
+    )
 
     mean: Floats
     scale: Floats
@@ -44,7 +59,18 @@ class Basis(Stored):
 
 
 class OnlineSVD(Stored):
-    """Running moments, and a warm-started subspace iteration on their correlation matrix."""
+    """The leading eigenvectors of the window's correlation matrix R.
+
+    They are the right singular vectors of its standardised rows. R is kept as running sums, and
+    each bar takes one step of subspace iteration, V ← orthonormalise(R V), from the last bar's
+    vectors (Golub and Van Loan, Matrix Computations, section 8.2).
+    """
+
+    form = StoredForm(
+        "online_svd",
+        *("rank", "count", "_anchor", "_sums", "_products", "_peak"),
+        *("_changes", "_cancelled", "_vectors", "variances", "scale", "total_variance"),
+    )
 
     def __init__(self, n_columns: int, rank: int) -> None:
         self.rank = min(rank, n_columns)
@@ -53,7 +79,7 @@ class OnlineSVD(Stored):
         self._sums = np.zeros(n_columns)
         self._products = np.zeros((n_columns, n_columns))
         self._peak = np.zeros(n_columns)
-        self._changes, self._bared = 0, False
+        self._changes, self._cancelled = 0, False
         width = min(self.rank + _SPARE_VECTORS, n_columns)
         start = np.random.default_rng(0).standard_normal((n_columns, width))
         self._vectors = np.linalg.qr(start)[0].T.copy()
@@ -74,8 +100,8 @@ class OnlineSVD(Stored):
 
     @property
     def needs_anchor(self) -> bool:
-        """Rounding has had time to build up, or a column's bulk has left and bared it."""
-        return self._bared or self._changes > 16 * self.count + 1000
+        """Rounding has had time to build up, or the sums cancelled when large rows left."""
+        return self._cancelled or self._changes > 16 * self.count + 1000
 
     def anchor(self, rows: Floats) -> None:
         """Recompute the moments from the window's rows."""
@@ -85,13 +111,13 @@ class OnlineSVD(Stored):
         self._sums = shifted.sum(axis=0)
         self._products = shifted.T @ shifted
         self._peak = self._products.diagonal().copy()
-        self._changes, self._bared = 0, False
+        self._changes, self._cancelled = 0, False
 
     def step(self) -> None:
         """One subspace step towards the current window's singular vectors."""
         if self.count >= 2:
             moments = self.count, self._sums, self._products, self._peak
-            self.total_variance, self._bared = subspace_step(
+            self.total_variance, self._cancelled = subspace_step(
                 *moments, self.scale, self._vectors, self.variances
             )
 
@@ -126,3 +152,77 @@ class OnlineSVD(Stored):
             variances=self.variances[: self.rank].copy(),
             total_variance=self.total_variance,
         )
+
+
+@njit(cache=True, nogil=True)
+def add_row(values, anchor, sign, sums, products):  # type: ignore[no-untyped-def]
+    """With x = values - anchor: sums += sign x, and products += sign x x'."""
+    row = np.empty(len(values))
+    for i in range(len(row)):
+        row[i] = values[i] - anchor[i]
+    for i in range(len(row)):
+        signed = sign * row[i]
+        sums[i] += signed
+        for j in range(len(row)):
+            products[i, j] += signed * row[j]
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _dot(left, right):  # type: ignore[no-untyped-def]
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def subspace_step(count, sums, products, peak, scale, vectors, variances):  # type: ignore[no-untyped-def]
+    """Multiply the vectors by the correlation matrix, rotate them apart, and orthonormalise."""
+    width, size = vectors.shape
+    scaled, image = np.empty((width, size)), np.empty((width, size))
+    total, cancelled = 0.0, False
+    for i in range(size):
+        peak[i] = max(peak[i], products[i, i])
+        cancelled |= products[i, i] < 1e-6 * peak[i]
+        variance = max(products[i, i] - sums[i] * sums[i] / count, 0.0) / (count - 1)
+        scale[i] = max(np.sqrt(variance), MIN_SCALE)
+        total += variance / (scale[i] * scale[i])
+        for a in range(width):
+            scaled[a, i] = vectors[a, i] / scale[i]
+    for a in range(width):
+        variances[a] = _dot(sums, scaled[a]) / count
+    for i in range(size):
+        for a in range(width):
+            centred = _dot(products[i], scaled[a]) - sums[i] * variances[a]
+            # The small shift keeps the vectors independent when the window has low rank.
+            image[a, i] = centred / (scale[i] * (count - 1)) + _SHIFT * vectors[a, i]
+    for a in range(width):
+        # One Jacobi sweep, the larger value first, so that close values part at once.
+        for b in range(a + 1, width):
+            gap = _dot(vectors[a], image[a]) - _dot(vectors[b], image[b])
+            turn = 0.5 * np.arctan2(2 * _dot(vectors[a], image[b]), gap)
+            cos, sin = np.cos(turn), np.sin(turn)
+            for rows in (vectors, image):
+                for i in range(size):
+                    left, right = rows[a, i], rows[b, i]
+                    rows[a, i], rows[b, i] = cos * left + sin * right, cos * right - sin * left
+        variances[a] = max(_dot(vectors[a], image[a]) - _SHIFT, 0.0)
+        for b in range(a):
+            overlap = _dot(image[a], vectors[b])
+            for i in range(size):
+                image[a, i] -= overlap * vectors[b, i]
+        length = np.sqrt(_dot(image[a], image[a]))
+        for i in range(size if length > 0 else 0):
+            vectors[a, i] = image[a, i] / length
+    return total, cancelled
+
+
+def largest_angle(vectors: Floats, basis: Floats) -> float:
+    """In degrees, between the rows of ``basis`` and as many leading rows of ``vectors``.
+
+    Its sine is the spectral norm of what is left of the basis after projection on the vectors.
+    """
+    leading = vectors[: len(basis)]
+    left = basis - (basis @ leading.T) @ leading
+    squared_sine = np.linalg.eigvalsh(left @ left.T).max(initial=0.0)
+    return math.degrees(math.asin(min(math.sqrt(squared_sine), 1.0)))

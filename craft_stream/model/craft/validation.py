@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.model.craft.correspondence import Correspondence
+from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 HELD_OUT = 0.2
 SHRINKAGE_GRID = (0.1, 1.0, 5.0, 20.0, 100.0, 500.0)
@@ -17,6 +17,10 @@ _LEAST_SKILL = 0.01  # so that no factor's weight falls to nothing on one valida
 
 @dataclass(frozen=True, eq=False)
 class Validation(Stored):
+    """What a refit chose on its held-out origins, and how well it predicted them."""
+
+    form = StoredForm("validation", "shrinkage", "target_weights", "hamming_weights", "accuracies")
+
     shrinkage: float
     target_weights: Floats
     """Of the forward factors, summing to one."""
@@ -31,7 +35,7 @@ def validate(keys: Ints, classes: Ints, weights: Floats, settings: ModelSettings
     actual, weights = classes[split:], weights[split:]
 
     def predict(factors: list[int], shrinkage: float) -> Floats:
-        table = Correspondence(keys[:split, factors], classes[:split], settings.regimes)
+        table = CorrespondenceCounts(keys[:split, factors], classes[:split], settings.regimes)
         held_out = [tuple(key) for key in keys[split:, factors].tolist()]
         unit = np.ones(len(factors))
         known = {

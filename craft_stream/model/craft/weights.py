@@ -1,4 +1,10 @@
-"""The composite weight of each analog: regime compatibility times similarity."""
+"""The weight of each analog: regime compatibility times similarity (Vercellino, 2026).
+
+    log weight = regime_weight × mean over forward factors of log p(its class | today's key)
+               + distance_weight × log exp(-d² / 2m²)
+
+d is the distance of its standardised backward profile from today's, and m the median of d.
+"""
 
 import numpy as np
 from numba import njit
@@ -141,6 +147,7 @@ def _add_compatibility(logs, target_weights, weight, classes, scores):  # type: 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"})
 def _share_out(masses, mirror, weights):  # type: ignore[no-untyped-def]
+    """Split each mass 1 : mirror between a path and its mirror image, to a total of one."""
     total = 0.0
     for row in range(len(masses)):
         total += masses[row]

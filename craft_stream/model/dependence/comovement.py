@@ -12,7 +12,7 @@ from numba import njit
 from craft_stream.arrays import Floats
 from craft_stream.model.craft.library import Library
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 _RECENT_DECAY = 0.5 ** (1 / 60)
 _PERSISTENCE = 0.7  # the share of a recent change in diversification that is expected to last
@@ -22,6 +22,17 @@ _LARGEST_MOVE = 6.0
 
 
 class Comovement(Stored):
+    form = StoredForm(
+        "comovement",
+        "_usual_decay",
+        "_recent",
+        "_usual",
+        "_sizes",
+        "_alongs",
+        "_applied",
+        "narrowing",
+    )
+
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._usual_decay = 0.5 ** (3 / settings.history)
         self._recent, self._usual = (0.0, 0.0), (0.0, 0.0)  # sums of the net and the gross move
@@ -30,7 +41,7 @@ class Comovement(Stored):
         self.narrowing = np.ones((settings.window, n_symbols))
         """What undoes the widening of each symbol."""
 
-    def learn(self, moves: Floats) -> None:
+    def update(self, moves: Floats) -> None:
         """``moves`` are the newest one-bar returns over the scale that was forecast for them."""
         decay = self._usual_decay
         net, gross = _accumulate(moves, decay, self._sizes, self._alongs)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 _MEMORY = 1000
 
@@ -33,21 +33,24 @@ def _adwin() -> Callable[[float], bool]:
 
 
 class DriftDetector(Stored):
-    """river's ADWIN. It cannot be saved as data, so its inputs are, and it is fed them again."""
+    """river's ADWIN (Bifet and Gavaldà, 2007), on the size of the one-bar errors.
 
-    derived = ("_detect",)
+    It cannot be saved as data, so its inputs are, and it is fed them again.
+    """
+
+    form = StoredForm("drift_detector", "_errors", derived=("_detect",))
 
     def __init__(self) -> None:
         self._errors: list[float] = []
-        self.revive()
+        self.derive()
 
     def __deepcopy__(self, memo: dict[int, object]) -> "DriftDetector":
         twin = DriftDetector()  # a plain copy would share the compiled detector
         twin._errors = list(self._errors)
-        twin.revive()
+        twin.derive()
         return twin
 
-    def revive(self) -> None:
+    def derive(self) -> None:
         self._detect = _adwin()
         for error in self._errors:
             self._detect(error)
@@ -61,5 +64,5 @@ class DriftDetector(Stored):
         drifted = self._detect(error)
         if drifted or len(self._errors) == _MEMORY:
             self._errors = [] if drifted else self._errors[_MEMORY // 2 :]
-            self.revive()
+            self.derive()
         return drifted

@@ -13,14 +13,14 @@ from craft_stream.model.monitoring.scoring import (
     COVERAGES,
     INSIDE,
     LOSS,
-    N_MARKS,
+    N_COUNTERS,
     SCORED,
     TRACKED_LEVELS,
-    Outcome,
-    mark,
+    ScoredBar,
+    score_matured,
 )
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import RowWindow
 from craft_stream.risk.portfolio import RISK_LEVELS
 
@@ -32,39 +32,46 @@ _COVERAGE_NAMES, _RISK_NAMES = tuple(map(repr, COVERAGES)), tuple(map(repr, RISK
 
 
 class TrackRecord(Stored):
+    """Coverage, VaR breaches and pinball skill of the last 500 outcomes at each horizon."""
+
+    form = StoredForm(
+        "track_record",
+        *("_settings", "_prices", "_gap_ids", "_gap_id", "_bars", "_open"),
+        *("_bootstrap", "_quantiles", "_var", "_trading", "_counters", "_sums"),
+    )
+
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
-        self._horizons = settings.forecast_horizons
         window = settings.window
         self._prices = RowWindow(settings.history + window, (n_symbols,))
-        self._stretches = RowWindow(settings.history + window, dtype=np.int64)
-        self._stretch = self._bars = self._open = 0
+        self._gap_ids = RowWindow(settings.history + window, dtype=np.int64)
+        self._gap_id = self._bars = self._open = 0
         self._bootstrap: Floats | None = None
         # A ring of the last ``window`` forecasts, by bar number.
         self._quantiles = np.zeros((window, 2, window, n_symbols, len(TRACKED_LEVELS)))
         self._var = np.zeros((window, window, len(RISK_LEVELS)))
         self._trading = np.zeros((window, n_symbols), dtype=bool)
-        self._marks = RowWindow(SPAN, (window, N_MARKS))
-        self._sums = np.zeros((window, N_MARKS))
+        self._counters = RowWindow(SPAN, (window, N_COUNTERS))
+        self._sums = np.zeros((window, N_COUNTERS))
 
-    def observe(self, prices: Floats, after_gap: bool) -> Outcome | None:
+    def update(self, prices: Floats, after_gap: bool) -> ScoredBar | None:
         self._bars += 1
         if after_gap:
-            self._stretch, self._open = self._stretch + 1, 0
+            self._gap_id, self._open = self._gap_id + 1, 0
         self._prices.push(prices)
-        self._stretches.push(self._stretch)
+        self._gap_ids.push(self._gap_id)
         if not self._open:
             return None
-        marks, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
+        counters, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
         latest = self._prices.rows, self._settings.differences
         forecasts = self._bars, self._open, self._quantiles, self._var, self._trading
-        any_scored, surprise = mark(*latest, *forecasts, marks, misses)
+        any_scored, surprise = score_matured(*latest, *forecasts, counters, misses)
         if any_scored:
-            expired = self._marks.push(marks)
-            self._sums += marks if expired is None else marks - expired
+            expired = self._counters.push(counters)
+            self._sums += counters if expired is None else counters - expired
         if self._bars % SPAN == 0:  # against rounding drift
-            self._sums = np.array(self._marks.rows).sum(axis=0)
-        return Outcome(marks, misses, surprise)
+            self._sums = np.array(self._counters.rows).sum(axis=0)
+        return ScoredBar(counters, misses, surprise)
 
     def expect(self, quantiles: Floats, var: Floats, trading: Bools) -> None:
         """Note this bar's forecast, at every step and at the tracked levels.
@@ -85,9 +92,9 @@ class TrackRecord(Stored):
 
     def _unconditional(self, step: int) -> Floats:
         """Quantiles of the history's own returns, or of zero if gaps have left none."""
-        prices, stretches, ahead = self._prices.rows, self._stretches.rows, step + 1
+        prices, gap_ids, ahead = self._prices.rows, self._gap_ids.rows, step + 1
         returns = np.empty((prices.shape[1], max(len(prices) - ahead, 0)))
-        count = _past_returns(prices, stretches, ahead, self._settings.differences, returns)
+        count = _past_returns(prices, gap_ids, ahead, self._settings.differences, returns)
         if count == 0:
             return np.zeros((len(returns), len(TRACKED_LEVELS)))
         returns[:, :count].sort()
@@ -96,7 +103,9 @@ class TrackRecord(Stored):
     def summary(self) -> dict[str, Any]:
         """Lists hold one figure a horizon, or None where nothing has been scored yet."""
         sums = self._sums.tolist()
-        columns = list(zip(*[sums[horizon - 1] for horizon in self._horizons], strict=True))
+        columns = list(
+            zip(*[sums[horizon - 1] for horizon in self._settings.forecast_horizons], strict=True)
+        )
         scored = columns[SCORED]
         share = _share if 0 in scored else operator.truediv
         shares = [list(map(share, counts, scored)) for counts in columns[INSIDE:]]
@@ -115,11 +124,11 @@ class TrackRecord(Stored):
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _past_returns(prices, stretches, ahead, differences, returns):  # type: ignore[no-untyped-def]
+def _past_returns(prices, gap_ids, ahead, differences, returns):  # type: ignore[no-untyped-def]
     """Fill each symbol's row with its returns that span no gap. Returns how many there are."""
     count = 0
     for row in range(len(prices) - ahead):
-        if stretches[row] == stretches[row + ahead]:
+        if gap_ids[row] == gap_ids[row + ahead]:
             for symbol in range(len(returns)):
                 start, end = prices[row, symbol], prices[row + ahead, symbol]
                 returns[symbol, count] = end - start if differences else end / start - 1

@@ -1,4 +1,4 @@
-"""Quantiles, means and portfolio profits from columns that a ``Ranking`` keeps in order.
+"""Quantiles, means and portfolio profits from columns that a ``SortedColumns`` keeps in order.
 
 ``order`` lists a column's entries from the largest magnitude down. Each row stands for a
 path and its mirror image, so an entry has weight ``paired[entry]`` above zero and

@@ -13,7 +13,7 @@ from craft_stream.model.windows import ColumnWindow
 from craft_stream.risk.paths import WeightedPaths
 
 
-class Ranking:
+class SortedColumns:
     """An entry is twice its row's number, plus one if the value is negative. It wraps around."""
 
     def __init__(self, shapes: Floats, capacity: int) -> None:

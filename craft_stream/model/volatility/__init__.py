@@ -1,1 +1,1 @@
-"""A causal forecast of how far each symbol will move, at each horizon."""
+"""A causal forecast of each symbol's volatility, at each horizon."""

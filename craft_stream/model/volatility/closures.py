@@ -1,7 +1,7 @@
 """Predicts when the next bars will end, from the closures seen in earlier days and weeks."""
 
 from craft_stream.market.times import DAY, WEEK
-from craft_stream.model.snapshot import Stored
+from craft_stream.model.snapshot import Stored, StoredForm
 
 _MOST_CLOSURES = 256
 _WEEKLY_MEMORY = 0.7  # a closure is expected once seen two weeks running, and survives a holiday
@@ -11,8 +11,10 @@ def is_closure(step: int, bar_size: int) -> bool:
     return 2 * step > 3 * bar_size
 
 
-class Timetable(Stored):
+class ClosureSchedule(Stored):
     """Times are on one local clock, so a market keeps its hours across a clock change."""
+
+    form = StoredForm("closure_schedule", "_start", "_last", "_weekly", "_daily")
 
     def __init__(self) -> None:
         self._start: int | None = None
@@ -20,7 +22,7 @@ class Timetable(Stored):
         self._weekly: dict[int, tuple[float, int, int]] = {}  # belief, and the last two lengths
         self._daily: dict[int, int] = {}
 
-    def observe(self, time: int, closed: bool) -> None:
+    def update(self, time: int, closed: bool) -> None:
         """``closed``: the market was shut between the previous bar and this one."""
         if self._start is None:
             self._start = time

@@ -1,4 +1,4 @@
-"""Starting coefficients at horizons 1 and 10, from benchmarks/fit_scale_prior.py."""
+"""Starting coefficients at horizons 1 and 10, from benchmarks/fit_volatility_prior.py."""
 
 PRIOR = {
     "size_2": (0.064, -0.010),

@@ -1,178 +1,201 @@
-"""How activity varies with the time of day, the day of the week and market closures.
-
-A bar's factor is the product of one cell from each of several tables. When the clock leaves
-a cell, the cell moves towards the ratio of the activity seen in it to that expected: never
-sooner, or on short bars the tables would chase the day's own noise. The tables are kept on
-three clocks, and the clock that has predicted best is used.
-"""
+"""How volatility and volume vary with the time of day, the day of the week and market closures."""
 
 from datetime import datetime
 from functools import lru_cache
-from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats
-from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, WEEK
-from craft_stream.model.snapshot import Stored
-from craft_stream.model.volatility.closures import Timetable, is_closure
+from craft_stream.market.times import HOUR, SECOND
+from craft_stream.model.snapshot import Stored, StoredForm
+from craft_stream.model.volatility.cells import (
+    DAILY,
+    N_CELLS,
+    N_OWN_CELLS,
+    N_TABLES,
+    OWN_PRIOR_BARS,
+    PRIOR_BARS,
+    find_cells,
+)
+from craft_stream.model.volatility.closures import ClosureSchedule, is_closure
 from craft_stream.model.volatility.features import SIZE, VOLUME
 
-_LOCAL_CLOCKS = ("America/New_York", "Europe/London")
-_CLOCKS = range(1 + len(_LOCAL_CLOCKS))  # UTC is the first
+_LOCAL_ZONES = ("America/New_York", "Europe/London")
+_N_CLOCKS = 1 + len(_LOCAL_ZONES)  # UTC is the first
+_N_CHANNELS = 2  # the activities SIZE and VOLUME
 
-# Cell 0 stands for "no such table here", and stays at 1. Hours and closures come first,
-# because each symbol has its own of those as well as the panel's.
-_CLOSURE, _HOUR, _DAY_PART, _WEEK_HOUR, _QUARTER, _MINUTE, _CELLS = np.cumsum(
-    [1, 3, 24, 28, 168, 96, 60]
-).tolist()
-_TABLES = 5
-_PRIOR_BARS = np.repeat([np.inf, 5, 8, 60, 40, 30, 60], [1, 3, 24, 28, 168, 96, 60])
-_OWN_PRIOR_BARS = np.repeat([np.inf, 30, 60], [1, 3, 24])
+_FACTOR, _EVIDENCE = range(2)  # of a cell; evidence is in bars
+_CELL, _RATIO_SUM, _BARS = range(3)  # of the period that the clock is spending in one cell
+_SUM, _MASS = range(2)  # of a symbol's usual level, which is their ratio
+
 _MEMORY_BARS = 200
-_KEENNESS = np.array([1.0, 3.0])  # volume is less noisy, so it leaves the prior sooner
-_ALIKE = 0.15  # the correlation between bars of one visit, which caps what a visit is worth
+_LEARNING_RATES = np.array([1.0, 3.0])  # volume is less noisy, so it leaves the prior sooner
+_WITHIN_PERIOD_CORRELATION = 0.15  # caps what the bars of one period are worth
 _LEVEL_BARS, _LEVEL_TIME = 24, 8 * HOUR  # the usual level's half-life is the longer of these
+_LEVEL_KNOWN_AFTER = 5  # bars
 _LARGEST_RATIO = 6.0
-_BOUNDS = 0.05, 20.0
+_LARGEST_BAR_RATIO = 30.0
+_FACTOR_BOUNDS = 0.05, 20.0
+_LARGEST_LEAD = 50
 
 
 @lru_cache(maxsize=64)
 def _offsets(hour: int) -> tuple[int, ...]:
-    shifts = (datetime.fromtimestamp(hour * 3600, ZoneInfo(z)).utcoffset() for z in _LOCAL_CLOCKS)
+    """Each clock's offset from UTC, in that hour since 1970."""
+    shifts = (datetime.fromtimestamp(hour * 3600, ZoneInfo(z)).utcoffset() for z in _LOCAL_ZONES)
     return (0, *(int(shift.total_seconds()) * SECOND if shift else 0 for shift in shifts))
 
 
-@lru_cache(maxsize=2**14)
-def _describe(minute: int, step: int, bar_size: int) -> bytes:
-    """A bar's five cells and its prior factor, as packed floats, which are quick to stack.
+class Seasonality(Stored):
+    """A multiplicative intraday profile (Andersen and Bollerslev, 1997), learnt online.
 
-    It ends in that minute of the week, ``step`` after the bar before.
+    A bar's factor is the product of the panel's cell in each table and the symbol's own cell.
+    With ρ the mean, over a period spent in one cell, of activity / (factor × usual level),
+
+        cell ← cell × (1 + (ρ - 1) × worth / (evidence + prior))
+
+    where a period of m bars is worth m / (1 + 0.15 (m - 1)) bars of evidence. A cell learns only
+    once the clock has left it, or on short bars the tables would chase the day's own noise.
+    The tables are kept on three clocks, and the one with the least gamma deviance is used.
     """
-    daily, prior = bar_size >= 20 * HOUR, 1.0
-    cells = [_HOUR + minute // 60 % 24, _DAY_PART + minute // 360, _WEEK_HOUR + minute // 60]
-    cells += [_QUARTER + minute // 15 % 96, _MINUTE + minute % 60] if bar_size < HOUR else [0, 0]
-    if is_closure(step, bar_size):
-        brief = not daily and 2 * step < 9 * bar_size
-        cells = [_CLOSURE + (0 if brief else 1 if 2 * step < 3 * DAY else 2), 0, 0, 0, 0]
-        # A shut market gathers about a tenth of an open one's variance.
-        prior = min(1 + 0.1 * (step / bar_size - 1), 400.0) ** 0.5
-    elif daily:
-        cells = [0, cells[1], 0, 0, 0]
-    return np.array([*cells, prior]).tobytes()
 
-
-class Seasons(Stored):
-    """Activity has two channels: the size of the move, and volume."""
+    form = StoredForm(
+        "seasonality",
+        *("_time", "_bar_size", "_lead", "_closures", "_panel_cells", "_own_cells"),
+        *("_panel_periods", "_own_periods", "_levels", "_losses"),
+    )
 
     def __init__(self, n_symbols: int) -> None:
         self._time: int | None = None
-        self._bar_size, self._lead = 0, 0
-        self._timetables = [Timetable() for _ in _CLOCKS]
-        lanes = (len(_CLOCKS), 2, _TABLES + n_symbols)
-        self._shared = np.ones((2, len(_CLOCKS), 2, _CELLS))
-        self._own = np.ones((2, len(_CLOCKS), 2, n_symbols, _DAY_PART))
-        self._shared[1] = self._own[1] = 0.0  # the factors, then the evidence behind them
-        self._visits = np.zeros((*lanes, 3))  # the cell, its sum of ratios, and its bars
-        self._levels = np.zeros((len(_CLOCKS), 2, n_symbols, 2))  # a decaying sum, and its mass
-        self._losses = np.zeros(len(_CLOCKS))
+        self._bar_size = 0
+        self._lead = 0
+        self._closures = [ClosureSchedule() for _ in range(_N_CLOCKS)]
+        lanes = (_N_CLOCKS, _N_CHANNELS)
+        self._panel_cells = np.tile([1.0, 0.0], (*lanes, N_CELLS, 1))
+        self._own_cells = np.tile([1.0, 0.0], (*lanes, n_symbols, N_OWN_CELLS, 1))
+        self._panel_periods = np.zeros((*lanes, N_TABLES, 3))
+        self._own_periods = np.zeros((*lanes, n_symbols, 3))
+        self._levels = np.zeros((*lanes, n_symbols, 2))
+        self._losses = np.zeros(_N_CLOCKS)
 
-    def update(self, time: int, inputs: Floats, after_gap: bool, count: int) -> Floats:
-        """Learn a bar's ``inputs``, and divide them in place by the factors expected of it.
+    def update(self, time: int, activity: Floats, after_gap: bool, count: int) -> Floats:
+        """Learn a bar's ``activity``, and divide it in place by the factors expected of it.
 
-        Returns, for each of the next ``count`` bars, the root of the summed squares of the
-        factors up to it: (count, n_symbols).
+        Returns the volatility factors of the next ``count`` bars: (count, n_symbols).
         """
-        before, self._time = self._time, time
-        step = 0 if before is None or after_gap else time - before
+        step = 0 if self._time is None or after_gap else time - self._time
+        self._time = time
         if step:
-            self._vote(step)
+            self._vote_for_bar_size(step)
         size = self._bar_size
-        offsets = _offsets(time // HOUR) if size < 20 * HOUR else (0,) * len(_CLOCKS)
+        offsets = _offsets(time // HOUR) if size < DAILY else (0,) * _N_CLOCKS
         closed = is_closure(step, size)
-        for clock, timetable in enumerate(self._timetables):
-            if step and timetable.expects_closure(size) != closed:
-                self._losses[clock] += inputs.shape[1]  # about what a wrong opening bar costs
-            timetable.observe(time + offsets[clock], closed)
-        losses = self._losses.tolist()
-        best = losses.index(min(losses))
-        packed = [_describe((time + shift - 1) % WEEK // MINUTE, step, size) for shift in offsets]
-        for start, end in pairwise(self._timetables[best].upcoming(size, count)):
-            packed.append(_describe((end - 1) % WEEK // MINUTE, end - start, size))
-        described = np.ndarray((len(packed), _TABLES + 1), float, b"".join(packed))
-        ahead = np.empty((count, inputs.shape[1]))
-        tables = self._shared, self._own, self._visits, self._levels, self._losses
+        for clock, closures in enumerate(self._closures):
+            if step and closures.expects_closure(size) != closed:
+                self._losses[clock] += activity.shape[1]  # about what a wrong opening bar costs
+            closures.update(time + offsets[clock], closed)
+        best = int(self._losses.argmin())
         decay = 0.5 ** min(1 / _LEVEL_BARS, (size or HOUR) / _LEVEL_TIME)
-        _update(described, best, decay, inputs, *tables, ahead)
+        cells = self._panel_cells, self._own_cells
+        state = *cells, self._panel_periods, self._own_periods, self._levels, self._losses
+        _learn(time, offsets, step, size, best, decay, activity, *state)
+        ends = np.array(self._closures[best].upcoming(size, count))
+        ahead = np.empty((count, activity.shape[1]))
+        _foresee(ends, size, best, *cells, ahead)
         return ahead
 
-    def _vote(self, step: int) -> None:
+    def _vote_for_bar_size(self, step: int) -> None:
         """The bar size is the step that most bars have (Boyer and Moore's majority vote)."""
         if self._lead == 0:
             self._bar_size = step
-        self._lead = min(self._lead + 1, 50) if step == self._bar_size else self._lead - 1
+        if step == self._bar_size:
+            self._lead = min(self._lead + 1, _LARGEST_LEAD)
+        else:
+            self._lead -= 1
 
 
 @njit(inline="always", error_model="numpy")
-def _visit(visit, cell, ratio, factors, evidence, priors, keenness):  # type: ignore[no-untyped-def]
-    """Add a bar's ratio to the visit under way, first settling it if the cell has changed."""
-    left = int(visit[0])
+def _add_to_period(period, cell, ratio, table, priors, learning_rate):  # type: ignore[no-untyped-def]
+    """Add a bar's ratio to the period under way. If its cell has changed, the old one learns."""
+    left = int(period[_CELL])
     if cell != left:
-        if visit[2]:
-            worth = visit[2] / (1 + _ALIKE * (visit[2] - 1))
-            evidence[left] = min(evidence[left] + worth, _MEMORY_BARS)
-            rate = worth / (evidence[left] + priors[left] / keenness)
-            moved = factors[left] * (1 + (min(visit[1] / visit[2], _LARGEST_RATIO) - 1) * rate)
-            factors[left] = min(max(moved, _BOUNDS[0]), _BOUNDS[1])
-        visit[0], visit[1], visit[2] = cell, 0.0, 0.0
+        bars = period[_BARS]
+        if bars:
+            worth = bars / (1 + _WITHIN_PERIOD_CORRELATION * (bars - 1))
+            table[left, _EVIDENCE] = min(table[left, _EVIDENCE] + worth, _MEMORY_BARS)
+            rate = worth / (table[left, _EVIDENCE] + priors[left] / learning_rate)
+            mean_ratio = min(period[_RATIO_SUM] / bars, _LARGEST_RATIO)
+            factor = table[left, _FACTOR] * (1 + (mean_ratio - 1) * rate)
+            table[left, _FACTOR] = min(max(factor, _FACTOR_BOUNDS[0]), _FACTOR_BOUNDS[1])
+        period[_CELL], period[_RATIO_SUM], period[_BARS] = cell, 0.0, 0.0
     if not np.isnan(ratio):
-        visit[1] += ratio
-        visit[2] += 1
+        period[_RATIO_SUM] += ratio
+        period[_BARS] += 1
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _update(described, best, decay, inputs, shared, own, visits, levels, losses, ahead):  # type: ignore[no-untyped-def]
-    """``described`` holds this bar on each clock, then the coming bars."""
-    cells, priors = described.astype(np.int64), described[:, _TABLES]
-    n_clocks, n_symbols = len(losses), inputs.shape[1]
-    expected = np.empty((2, n_symbols))
-    for clock in range(n_clocks):
-        first = cells[clock, 0]
-        for channel in range(2):
-            common, total, count, keenness = priors[clock], 0.0, 0, _KEENNESS[channel]
-            for table in range(_TABLES):
-                common *= shared[0, clock, channel, cells[clock, table]]
+def _learn(  # type: ignore[no-untyped-def]
+    time,
+    offsets,
+    step,
+    bar_size,
+    best,
+    decay,
+    activity,
+    panel_cells,
+    own_cells,
+    panel_periods,
+    own_periods,
+    levels,
+    losses,
+):
+    """Teach one bar to every clock, then deseasonalise it by the ``best`` one."""
+    n_symbols = activity.shape[1]
+    cells = np.empty(N_TABLES, np.int64)
+    expected = np.empty((_N_CHANNELS, n_symbols))
+    for clock in range(_N_CLOCKS):
+        prior = find_cells(time + offsets[clock], step, bar_size, cells)
+        for channel in range(_N_CHANNELS):
+            panel, rate = panel_cells[clock, channel], _LEARNING_RATES[channel]
+            panel_factor, ratio_sum, n_ratios = prior, 0.0, 0
+            for cell in cells:
+                panel_factor *= panel[cell, _FACTOR]
             for symbol in range(n_symbols):
-                factors, level = own[0, clock, channel, symbol], levels[clock, channel, symbol]
-                factor = common * factors[first]
+                own, level = own_cells[clock, channel, symbol], levels[clock, channel, symbol]
+                factor = panel_factor * own[cells[0], _FACTOR]
                 if clock == best:
                     expected[channel, symbol] = factor
-                seen, usual, ratio = inputs[channel, symbol] / factor, level[0] / level[1], np.nan
+                seen, usual = activity[channel, symbol] / factor, level[_SUM] / level[_MASS]
+                ratio = np.nan
                 if not np.isnan(seen):
-                    if level[1] > 5 and usual > 0:
-                        ratio = min(seen / usual, 5 * _LARGEST_RATIO)
-                        seen, total, count = ratio * usual, total + ratio, count + 1
+                    if level[_MASS] > _LEVEL_KNOWN_AFTER and usual > 0:
+                        ratio = min(seen / usual, _LARGEST_BAR_RATIO)
+                        seen = ratio * usual
+                        ratio_sum += ratio
+                        n_ratios += 1
                         if channel == SIZE:
                             losses[clock] += min(ratio, _LARGEST_RATIO) + np.log(factor * usual)
-                    level[0], level[1] = decay * level[0] + seen, decay * level[1] + 1
-                visit, evidence = (
-                    visits[clock, channel, _TABLES + symbol],
-                    own[1, clock, channel, symbol],
-                )
-                _visit(visit, first, ratio, factors, evidence, _OWN_PRIOR_BARS, keenness)
-            factors, evidence = shared[0, clock, channel], shared[1, clock, channel]
-            for table in range(_TABLES):
-                visit, cell = visits[clock, channel, table], cells[clock, table]
-                _visit(visit, cell, total / count, factors, evidence, _PRIOR_BARS, keenness)
-    for symbol in range(n_symbols):
-        for source in range(len(inputs)):
-            inputs[source, symbol] /= expected[VOLUME if source == VOLUME else SIZE, symbol]
-        squares = 0.0
-        for bar in range(n_clocks, len(cells)):
-            factor = priors[bar] * own[0, best, SIZE, symbol, cells[bar, 0]]
-            for table in range(_TABLES):
-                factor *= shared[0, best, SIZE, cells[bar, table]]
-            squares += factor * factor
-            ahead[bar - n_clocks, symbol] = np.sqrt(squares)
+                    level[_SUM] = decay * level[_SUM] + seen
+                    level[_MASS] = decay * level[_MASS] + 1
+                period = own_periods[clock, channel, symbol]
+                _add_to_period(period, cells[0], ratio, own, OWN_PRIOR_BARS, rate)
+            for table in range(N_TABLES):
+                period = panel_periods[clock, channel, table]
+                _add_to_period(period, cells[table], ratio_sum / n_ratios, panel, PRIOR_BARS, rate)
+    for kind in range(len(activity)):
+        for symbol in range(n_symbols):
+            activity[kind, symbol] /= expected[VOLUME if kind == VOLUME else SIZE, symbol]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _foresee(ends, bar_size, clock, panel_cells, own_cells, ahead):  # type: ignore[no-untyped-def]
+    """The factors of the bars that end at ``ends[1:]``; ``ends[0]`` is the newest bar's end."""
+    cells = np.empty(N_TABLES, np.int64)
+    for bar in range(len(ahead)):
+        factor = find_cells(ends[bar + 1], ends[bar + 1] - ends[bar], bar_size, cells)
+        for cell in cells:
+            factor *= panel_cells[clock, SIZE, cell, _FACTOR]
+        for symbol in range(ahead.shape[1]):
+            ahead[bar, symbol] = factor * own_cells[clock, SIZE, symbol, cells[0], _FACTOR]

@@ -10,48 +10,57 @@ from craft_stream.arrays import Floats
 from craft_stream.market.bars import Bar
 from craft_stream.model.craft.library import Library, Origin
 from craft_stream.model.craft.profiles import Profiles
-from craft_stream.model.last_prices import Tape
+from craft_stream.model.last_prices import LastPrices
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.snapshot import Stored
-from craft_stream.model.volatility.model import Scaler
+from craft_stream.model.snapshot import Stored, StoredForm
+from craft_stream.model.volatility.model import VolatilityModel
 
 SHOCK = 10.0
 """Scales past which a move is softened, so that a broken peg does not rule for years."""
 _LARGEST_SHOCK = 50.0
 
 
-class Shaper(Stored):
-    def __init__(self, tape: Tape, settings: ModelSettings) -> None:
-        n_symbols, window = len(tape.symbols), settings.window
+class Standardiser(Stored):
+    """Divides each profile by the volatility that was forecast at its origin.
+
+    This is filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999).
+    """
+
+    form = StoredForm(
+        "standardiser", "_settings", "profiles", "model", "volatility", "_known", "surprises"
+    )
+
+    def __init__(self, last: LastPrices, settings: ModelSettings) -> None:
+        n_symbols, window = len(last.symbols), settings.window
         self._settings = settings
-        self.profiles = Profiles(tape.prices, window, settings.differences)
-        self.scaler = Scaler(n_symbols, window, tape.timed) if settings.adaptive else None
-        self.scale = np.ones((window, n_symbols))
+        self.profiles = Profiles(last.prices, window, settings.differences)
+        self.model = VolatilityModel(n_symbols, window, last.timed) if settings.adaptive else None
+        self.volatility = np.ones((window, n_symbols))
         self._known = np.ones(n_symbols, dtype=bool)
         self.surprises = np.zeros(n_symbols)
         """The newest one-bar returns over the scale that was forecast for them."""
 
     def _standardise(self, moves: Floats, scale: Floats) -> Floats:
-        if not self.scaler:
+        if not self.model:
             return moves.copy()
         shape: Any = np.empty(moves.shape, np.float32)
         _soften(moves, scale, shape)
         return shape
 
-    def origin(self, number: int, bar: Bar, tape: Tape) -> Origin:
+    def update(self, number: int, bar: Bar, last: LastPrices) -> Origin:
         """Take in a bar, and describe it as an origin."""
         if number > 1:
-            self.profiles.push(tape.prices, bar.after_gap)
+            self.profiles.update(last.prices, bar.after_gap)
         backward = self.profiles.backward
-        if self.scaler:
-            _surprise(backward, self._known, bool(bar.after_gap), self.scale, self.surprises)
-            self.scale = self.scaler.update(bar, backward[0], tape, self._settings.differences)
-            self._known = self.scaler.known
+        if self.model:
+            _surprise(backward, self._known, bool(bar.after_gap), self.volatility, self.surprises)
+            self.volatility = self.model.update(bar, backward[0], last, self._settings.differences)
+            self._known = self.model.known
         return Origin(
             number=number,
             time=bar.time,
-            backward=self._standardise(backward, self.scale).ravel(),
-            scale=self.scale,
+            backward=self._standardise(backward, self.volatility).ravel(),
+            scale=self.volatility,
             known=self._known,
             volume=_total(bar.volume),
         )

@@ -1,6 +1,6 @@
 """Fits the starting coefficients of the level regression, and prints model/volatility/prior.py.
 
-    python benchmarks/fit_scale_prior.py PANELS_FOLDER
+    python benchmarks/fit_volatility_prior.py PANELS_FOLDER
 
 Only the rows before the middle of each panel's scored span are read, so the rest can confirm
 the result. The panels hold closes alone, so coarser bars are also built from them, to give
@@ -17,11 +17,11 @@ from craft_stream.arrays import Floats
 from craft_stream.files.history import open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.market.bars import Bar
-from craft_stream.model.last_prices import Tape
+from craft_stream.model.last_prices import LastPrices
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.volatility.features import FEATURES
 from craft_stream.model.volatility.regression import examples, gradient
-from craft_stream.model.volatility.standardise import Shaper
+from craft_stream.model.volatility.standardise import Standardiser
 
 PANELS = ("fx_1h", "crypto_1m", "crypto_1h", "equity_1h", "fx_daily", "equity_daily")
 FIRST_SCORED = 2050
@@ -45,18 +45,18 @@ def coarsen(bars: list[Bar]) -> Iterator[Bar]:
 def collect(
     symbols: tuple[str, ...], bars: list[Bar], timed: bool, count: int
 ) -> tuple[Floats, Floats]:
-    settings, tape = ModelSettings.parse({}), Tape(symbols, timed, differences=False)
-    tape.push(bars[0])
-    shaper = Shaper(tape, settings)
-    assert shaper.scaler
-    regression = shaper.scaler.regression
+    settings, tape = ModelSettings.parse({}), LastPrices(symbols, timed, differences=False)
+    tape.update(bars[0])
+    standardiser = Standardiser(tape, settings)
+    assert standardiser.model
+    regression = standardiser.model.regression
+    windows = regression.features, regression.moves, regression.long_runs
     rows = []
     for number, bar in enumerate(bars[1:], 2):
-        tape.push(bar)
-        shaper.origin(number, bar, tape)
-        rows.append(regression.recent.rows[-1])
-    seen = np.array(rows[100:])
-    inputs, targets = examples(seen[:, :-2], seen[:, -2], seen[:, -1], settings.window)
+        tape.update(bar)
+        standardiser.update(number, bar, tape)
+        rows.append([window.rows[-1] for window in windows])
+    inputs, targets = examples(*map(np.array, zip(*rows[100:], strict=True)), settings.window)
     spread = np.linspace(0, len(inputs) - 1, count).astype(int)
     return inputs[spread], targets[spread][:, [0, -1]]
 
@@ -77,7 +77,7 @@ def main(folder: Path) -> None:
     for _ in range(30):
         pull = gradient(inputs, targets, coefficients) / len(inputs) - RIDGE * coefficients
         coefficients += 0.8 * np.linalg.solve(curvature, pull.T).T
-    print('"""Starting coefficients at horizons 1 and 10, from benchmarks/fit_scale_prior.py."""\n')
+    print('"""The prior at horizons 1 and 10, from benchmarks/fit_volatility_prior.py."""\n')
     print("PRIOR = {")
     for name, (near, far) in zip(FEATURES, coefficients.T, strict=True):
         print(f'    "{name}": ({near:.3f}, {far:.3f}),')

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from craft_stream.market.times import DAY, HOUR
-from craft_stream.model.volatility.closures import Timetable
-from craft_stream.model.volatility.seasonality import Seasons
+from craft_stream.model.volatility.closures import ClosureSchedule
+from craft_stream.model.volatility.seasonality import Seasonality
 from tests.support.markets import START
 
 
@@ -17,7 +17,7 @@ def session_ends(zone, first, last):
 
 def next_factors(times, sizes):
     """The factor expected of each bar, one bar before it."""
-    seasons, random, expected = Seasons(2), np.random.default_rng(0), [1.0]
+    seasons, random, expected = Seasonality(2), np.random.default_rng(0), [1.0]
     for time, size in zip(times, sizes, strict=True):
         inputs = np.full((5, 2), np.nan)
         inputs[0] = size * np.abs(random.normal(size=2))
@@ -51,9 +51,9 @@ def test_quiet_weekends_are_learnt():
 def test_the_timetable_foresees_nights_and_weekends_and_shrugs_off_a_holiday():
     ends = session_ends("UTC", "2026-01-05", "2026-02-06")
     times = ends[ends.date != pd.Timestamp("2026-01-23").date()].as_unit("ns").asi8.tolist()
-    timetable, wrong = Timetable(), []
+    timetable, wrong = ClosureSchedule(), []
     for i, time in enumerate(times[:-1]):
-        timetable.observe(time, closed=i > 0 and time - times[i - 1] > HOUR)
+        timetable.update(time, closed=i > 0 and time - times[i - 1] > HOUR)
         if timetable.upcoming(HOUR, 1)[1] != times[i + 1]:
             wrong.append((time - START) // DAY)
     assert wrong == [0, 4, 17]  # the first night, the first weekend, and the holiday
