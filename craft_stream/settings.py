@@ -1,13 +1,40 @@
 """The base of every group of settings. Kept free of numpy so that `--help` is quick."""
 
+import re
 from collections.abc import Iterable, Mapping
+from datetime import timedelta
 from difflib import get_close_matches
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from craft_stream.errors import InputError
-from craft_stream.market.times import parse_duration
+
+_UNITS = {
+    **dict.fromkeys(("w", "W"), timedelta(weeks=1)),
+    **dict.fromkeys(("d", "D"), timedelta(days=1)),
+    **dict.fromkeys(("h", "H"), timedelta(hours=1)),
+    **dict.fromkeys(("m", "min"), timedelta(minutes=1)),
+    **dict.fromkeys(("s", "S", "sec"), timedelta(seconds=1)),
+    "ms": timedelta(milliseconds=1),
+}
+_DURATION = re.compile(r"(\d{1,9}(?:\.\d{1,9})?)\s*([A-Za-z]+)")
+_LONGEST_DURATION = timedelta(days=3660)
+
+
+def parse_duration(text: object) -> int:
+    """Nanoseconds in ``500ms``, ``10s``, ``1m``, ``4h``, ``1d`` or ``1w``."""
+    if isinstance(text, timedelta):
+        return text // timedelta(microseconds=1) * 1000
+    if text in ("0", 0):
+        return 0
+    match = _DURATION.fullmatch(text.strip()) if isinstance(text, str) else None
+    if not match or match[2] not in _UNITS:
+        raise ValueError(f"{text!r} is not a duration; write it as 500ms, 10s, 1m, 4h or 1d")
+    duration = round(float(match[1]) * parse_duration(_UNITS[match[2]]))
+    if duration > parse_duration(_LONGEST_DURATION):
+        raise ValueError(f"{text!r} is longer than ten years")
+    return duration
 
 
 def _split_commas(value: Any) -> Any:

@@ -9,7 +9,8 @@ from craft_connectors.parsing import currency_pair, epoch_time
 from craft_stream.errors import ServiceError
 from craft_stream.market.feed import Candle, Feed, FeedEvent, Get, TryAgainError, UnknownSymbolError
 from craft_stream.market.ticks import NO_ID, Trade
-from craft_stream.market.times import MILLISECOND, parse_duration
+from craft_stream.market.times import MILLISECOND
+from craft_stream.settings import parse_duration
 
 _NAMES = ("1s", "1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d")
 _INTERVALS = {parse_duration(name): name for name in _NAMES}

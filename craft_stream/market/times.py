@@ -1,6 +1,5 @@
 """Times and durations. Inside the package both are integer nanoseconds, and times are UTC."""
 
-import re
 from datetime import UTC, date, datetime, timedelta
 
 MILLISECOND = 1_000_000
@@ -12,24 +11,6 @@ WEEK = 7 * DAY
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNITS = {"w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND}
-_SPELLINGS = {"min": "m", "sec": "s", "H": "h", "D": "d", "W": "w", "S": "s"}
-_DURATION = re.compile(r"(\d{1,9}(?:\.\d{1,9})?)\s*([A-Za-z]+)")
-
-
-def parse_duration(text: object) -> int:
-    """Nanoseconds in ``500ms``, ``10s``, ``1m``, ``4h``, ``1d`` or ``1w``."""
-    if isinstance(text, timedelta):
-        return text // timedelta(microseconds=1) * 1000
-    if text in ("0", 0):
-        return 0
-    match = _DURATION.fullmatch(text.strip()) if isinstance(text, str) else None
-    unit = _UNITS.get(_SPELLINGS.get(match[2], match[2])) if match else None
-    if not match or not unit:
-        raise ValueError(f"{text!r} is not a duration; write it as 500ms, 10s, 1m, 4h or 1d")
-    duration = round(float(match[1]) * unit)
-    if duration > 3660 * DAY:
-        raise ValueError(f"{text!r} is longer than ten years")
-    return duration
 
 
 def format_duration(duration: int) -> str:

@@ -19,8 +19,8 @@ from craft_stream.market.times import (
     SECOND,
     format_time,
     from_datetime,
-    parse_duration,
 )
+from craft_stream.settings import parse_duration
 
 START = from_datetime(datetime(2026, 2, 3, 14, 30))
 
