@@ -16,19 +16,21 @@ from standard_panel import FULL_LIBRARY_BARS, MEGABYTE, endless_bars, standard_s
 import numpy as np
 import psutil
 
-from craft_stream.store.connection import Client, connect
+from craft_stream.cli.process import prepare_for_worker
+from craft_stream.model.settings import ModelSettings
+from craft_stream.store.connection import RedisClient, connect
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.settings import StoreSettings
-from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.pipeline import PanelPipeline
 from craft_stream.worker.worker import Worker
 
 
-async def fill(panel: Panel) -> None:
+async def fill(panel: PanelPipeline) -> None:
     for bar in islice(endless_bars(), FULL_LIBRARY_BARS):
-        await panel.process(bar)
+        await panel.update(bar)
 
 
-async def usage(client: Client) -> np.ndarray:
+async def usage(client: RedisClient) -> np.ndarray:
     """CPU seconds of the worker and of Redis with its AOF rewrites, and bytes sent to Redis."""
     info = await client.info()
     redis_cpu = sum(
@@ -37,7 +39,7 @@ async def usage(client: Client) -> np.ndarray:
     return np.array([time.process_time(), redis_cpu, info["total_net_input_bytes"]])
 
 
-async def measure(client: Client, worker: Worker, panels: int, seconds: int) -> None:
+async def measure(client: RedisClient, worker: Worker, panels: int, seconds: int) -> None:
     await worker.run(standard_spec("template"), fill)
     template = panel_keys("template")
     stored = sum([await client.memory_usage(key, samples=0) or 0 for key in template])
@@ -50,13 +52,13 @@ async def measure(client: Client, worker: Worker, panels: int, seconds: int) -> 
     recovered, lateness = asyncio.Barrier(panels + 1), []
     peak = bare = psutil.Process().memory_info().rss
 
-    async def drive(panel: Panel) -> None:
+    async def drive(panel: PanelPipeline) -> None:
         nonlocal peak
         await recovered.wait()
         for number, bar in enumerate(bars):
             await asyncio.sleep(start + number - time.monotonic())
-            await panel.process(bar)
-            await panel.committer.flush()
+            await panel.update(bar)
+            await panel.flush()
             lateness.append(time.monotonic() - start - number)
         peak = max(peak, psutil.Process().memory_info().rss)
 
@@ -104,4 +106,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=100)
     parser.add_argument("--seconds", type=int, default=200)
+    prepare_for_worker(ModelSettings().preset)
     asyncio.run(main(**vars(parser.parse_args())))

@@ -16,12 +16,13 @@ import numpy as np
 import psutil
 from scipy.linalg import subspace_angles
 
+from craft_stream.cli.process import prepare_for_worker
 from craft_stream.market.bars import Bar
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 from craft_stream.store.connection import connect
 from craft_stream.store.settings import StoreSettings
-from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.pipeline import PanelPipeline
 from craft_stream.worker.worker import Worker
 
 SAMPLES = 10
@@ -47,20 +48,20 @@ async def soak(total: int, small: bool) -> None:
         spec = replace(spec, symbols=spec.symbols[:3], model=model)
     memory: list[tuple[float, float]] = []
 
-    async def drive(panel: Panel) -> None:
+    async def drive(panel: PanelPipeline) -> None:
         bars = (Bar(bar.time, bar.close[: len(spec.symbols)]) for bar in endless_bars())
         print(f"{'bars':>10} {'ms a bar':>9} {'process MB':>11} {'Redis MB':>9}")
         for count in [FULL_LIBRARY_BARS] + [total // SAMPLES] * SAMPLES:
             started = time.perf_counter()
             for bar in islice(bars, count):
-                await panel.process(bar)
-            await panel.committer.flush()
+                await panel.update(bar)
+            await panel.flush()
             each = 1000 * (time.perf_counter() - started) / count
             ours = psutil.Process().memory_info().rss / MEGABYTE
             theirs = (await client.info("memory"))["used_memory"] / MEGABYTE
             memory.append((ours, theirs))
-            print(f"{panel.ledger.position.bars:10,} {each:9.2f} {ours:11.1f} {theirs:9.1f}")
-        degrees = svd_error(panel.ledger.engine)
+            print(f"{panel.position.bars:10,} {each:9.2f} {ours:11.1f} {theirs:9.1f}")
+        degrees = svd_error(panel.engine)
         print(f"The online SVD is {degrees:.1e} degrees from the batch one.")
         assert degrees < MOST_DEGREES
 
@@ -76,4 +77,5 @@ if __name__ == "__main__":
     parser.add_argument("--bars", type=int, default=1_000_000)
     parser.add_argument("--small", action="store_true", help="3 symbols, window 3, 1,000 origins")
     options = parser.parse_args()
+    prepare_for_worker(ModelSettings().preset)
     asyncio.run(soak(options.bars, options.small))

@@ -61,24 +61,26 @@ class Peer:
 
 def _replay(pipe: Any) -> None:
     """In a process of its own, which never loads arch: plays a round whenever it is asked."""
+    from craft_stream.cli.process import prepare_for_worker
     from craft_stream.store.connection import connect
     from craft_stream.store.settings import StoreSettings
-    from craft_stream.worker.pipeline import Panel
+    from craft_stream.worker.pipeline import PanelPipeline
     from craft_stream.worker.worker import Worker
 
-    async def drive(panel: Panel) -> None:
+    async def drive(panel: PanelPipeline) -> None:
         bars = endless_bars()
         while count := await asyncio.to_thread(pipe.recv):
             batch, started = list(islice(bars, count)), time.perf_counter()
             for bar in batch:
-                await panel.process(bar)
-            await panel.committer.flush()
+                await panel.update(bar)
+            await panel.flush()
             pipe.send((time.perf_counter() - started) / count)
 
     async def run() -> None:
         async with connect(StoreSettings(), temporary=True) as client, Worker(client) as worker:
             await worker.run(standard_spec("speed"), drive)
 
+    prepare_for_worker(ModelSettings().preset)
     asyncio.run(run())
     pipe.send(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6)
 

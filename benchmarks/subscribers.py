@@ -34,13 +34,15 @@ from websockets.asyncio.client import ClientConnection
 from websockets.asyncio.client import connect as dial
 from websockets.asyncio.server import broadcast, serve
 
+from craft_stream.cli.process import prepare_for_worker
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.market.times import format_time
+from craft_stream.model.settings import ModelSettings
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import StoreSettings
-from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.pipeline import PanelPipeline
 from craft_stream.worker.worker import Worker
 
 PANEL = "standard"
@@ -61,15 +63,16 @@ async def each_beat(options: argparse.Namespace, pipe: Connection, beat) -> None
 
 
 async def run_worker(options: argparse.Namespace, pipe: Connection, folder: str) -> None:
+    prepare_for_worker(ModelSettings().preset)
     bars = endless_bars()
 
-    async def drive(panel: Panel) -> None:
+    async def drive(panel: PanelPipeline) -> None:
         for bar in islice(bars, options.fill):
-            await panel.process(bar, backfill=True)
-        await panel.committer.flush()
+            await panel.update(bar, backfill=True)
+        await panel.flush()
         pipe.send(gateway and gateway.stream_url(PANEL))
         await each_beat(
-            options, pipe, lambda _: panel.process(replace(next(bars), time=time.time_ns()))
+            options, pipe, lambda _: panel.update(replace(next(bars), time=time.time_ns()))
         )
 
     async with AsyncExitStack() as stack:

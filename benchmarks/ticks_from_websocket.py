@@ -20,6 +20,7 @@ from websockets.asyncio.client import connect
 from websockets.asyncio.server import ServerConnection, serve
 from websockets.frames import Frame, Opcode
 
+from craft_stream.cli.process import prepare_for_worker
 from craft_stream.market.builder import BarBuilder, warm_builder
 from craft_stream.market.settings import BarSettings
 from craft_stream.market.ticks import Ticks
@@ -82,6 +83,7 @@ async def craft_stream(url: str, count: int) -> float:
     """The time at which the bar that the last tick closes is in Redis."""
     options = {"feed": "binance", "feed_url": url, "symbols": SYMBOLS, "bar": "1s", "grace": "0"}
     last_bar = START + count // TICKS_PER_BAR * SECOND
+    prepare_for_worker("adaptive")
     async with connect_store(StoreSettings(), temporary=True) as client, Worker(client) as worker:
         task = asyncio.create_task(run_panels(worker, plan_panels(options, {}, None)))
         while not task.done():

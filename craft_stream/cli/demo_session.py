@@ -14,6 +14,7 @@ from rich.console import Console
 
 from craft_stream.cli.display.forecast_table import forecast_table
 from craft_stream.cli.display.replay_progress import showing_progress
+from craft_stream.cli.process import prepare_for_worker
 from craft_stream.files.history import History, open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.gateway.server import Gateway
@@ -50,11 +51,12 @@ class _Sample:
             recent.write_text(header + "".join(rows[-_RECENT_ROWS:]))
             return open_history([recent], reading)
 
-    async def play(self, worker: Worker) -> None:
+    async def play(self, worker: Worker, gateway: Gateway) -> None:
         history = await asyncio.to_thread(self._read)
         panel = PanelSettings.parse({"panel": self.panel})
         spec = replay_spec(history, ModelSettings.parse({}), panel)
-        await replay_panel(worker, history, spec, progress=self.progress)
+        prepare_for_worker(spec.model.preset)
+        await replay_panel(worker, history, spec, progress=self.progress, gateway=gateway)
 
     def show(self, heading: str) -> None:
         console = Console()
@@ -78,14 +80,14 @@ async def run_demo(settings: GatewaySettings, browser: bool) -> None:
             [f"Dashboard: {gateway.url}", *(f"Forecasts: {gateway.stream_url(p)}" for p in panels)]
         )
         logger.info(links)
-        playing = [asyncio.create_task(real.play(worker))]
+        playing = [asyncio.create_task(real.play(worker, gateway))]
         try:
             while not real.progress.newest and not playing[0].done():
                 await asyncio.sleep(0.01)
             if real.progress.newest:
                 real.show("First forecasts")
                 # Only now, so that compiling the bar builder does not delay that forecast.
-                playing.append(asyncio.create_task(simulated.play(worker)))
+                playing.append(asyncio.create_task(simulated.play(worker, gateway)))
                 if attended and browser:
                     await asyncio.to_thread(_open_browser, gateway.url)
             with showing_progress(real.progress):

@@ -15,6 +15,7 @@ from rich.console import Console
 
 from craft_stream.cli.display.forecast_table import forecast_table
 from craft_stream.cli.display.replay_progress import cautions, showing_progress, summary
+from craft_stream.cli.process import prepare_for_worker
 from craft_stream.errors import InputError
 from craft_stream.files.history import History
 from craft_stream.gateway.server import Gateway
@@ -26,7 +27,7 @@ from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import StoreSettings
 from craft_stream.worker.pipeline import PanelSpec
-from craft_stream.worker.worker import Worker, load_kernels
+from craft_stream.worker.worker import Worker
 
 logger = logging.getLogger(__name__)
 
@@ -74,13 +75,13 @@ class ReplaySession:
     async def run(self) -> None:
         # While the server reads its AOF. A first run may have to compile, and a refusal would wait.
         if self.store.state_dir and self.store.state_dir.expanduser().is_dir():
-            load_kernels(self.spec.model.preset)
+            prepare_for_worker(self.spec.model.preset)
         async with AsyncExitStack() as stack:
             client = await stack.enter_async_context(connect(self.store, temporary=True))
             gateway = None
             if self.settings.serve:
                 gateway = await self._serve(Reader(client), stack)
-            await self._play(Worker(client, gateway))
+            await self._play(Worker(client, gateway), gateway)
             self._show_newest()
             if gateway and _is_attended():
                 logger.info("Still serving at %s. Press Ctrl-C to stop.", gateway.url)
@@ -108,11 +109,12 @@ class ReplaySession:
                 loop.call_later(_UNATTENDED_WAIT_SECONDS, gateway.stop_waiting)
         return gateway
 
-    async def _play(self, worker: Worker) -> None:
+    async def _play(self, worker: Worker, gateway: Gateway | None) -> None:
         started, is_refused = time.monotonic(), False
         try:
             with ExitStack() as stack, showing_progress(self.progress):
                 outputs = _open_outputs(self.settings, stack)
+                prepare_for_worker(self.spec.model.preset)
                 async with worker:
                     await replay_panel(
                         worker,
@@ -121,6 +123,7 @@ class ReplaySession:
                         speed=self.settings.speed,
                         outputs=outputs,
                         progress=self.progress,
+                        gateway=gateway,
                     )
         except InputError:
             is_refused = True

@@ -47,6 +47,7 @@ def run(
 async def _run(
     plans: list["PanelPlan"], store: StoreSettings, serving: GatewaySettings | None
 ) -> None:
+    from craft_stream.cli.process import prepare_for_worker
     from craft_stream.gateway.server import Gateway
     from craft_stream.sources.live.run import run_panels
     from craft_stream.store.connection import connect
@@ -63,5 +64,7 @@ async def _run(
             logger.info("Dashboard: %s", gateway.url)
             for name in names[:_URLS_SHOWN]:
                 logger.info("Forecasts: %s", gateway.stream_url(name))
+        for plan in plans:
+            prepare_for_worker(plan.spec.model.preset)
         worker = await stack.enter_async_context(Worker(client, gateway))
         await run_panels(worker, plans)

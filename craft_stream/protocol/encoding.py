@@ -1,10 +1,10 @@
 """Encoding a forecast for Redis, files and the wire, and saying whether it is still fresh."""
 
-import time
 from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from craft_stream.clock import SYSTEM_CLOCK, Clock
 from craft_stream.market.times import SECOND, format_time
 from craft_stream.protocol.messages import Source
 from craft_stream.protocol.portfolios import EQUAL, Portfolio, PortfolioSettings
@@ -72,6 +72,7 @@ def encode_forecast(
     source: Source = "replay",
     bar_size: int | None = None,
     grace: int = 0,
+    clock: Clock = SYSTEM_CLOCK,
 ) -> bytes:
     """The forecast message. Its last key, ``freshness``, holds all that differs between runs."""
     message = forecast.message()
@@ -79,7 +80,7 @@ def encode_forecast(
     if portfolios and portfolios.portfolios:
         named = {name: measure(forecast, held) for name, held in portfolios.portfolios.items()}
         message["portfolios"] = message["portfolios"] | named
-    now = time.time_ns()
+    now = clock.now()
     expires = None
     if source == "live" and bar_size:
         # Counted from the bar's end, so that catching up on old ticks yields nothing fresh.

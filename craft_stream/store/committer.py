@@ -1,52 +1,58 @@
-"""The one task that writes a panel to Redis: commits, snapshots, reports and lease renewals."""
+"""Writing a panel to Redis: its bars, snapshots and report, and the renewals of its lease."""
 
 import asyncio
 import logging
-import time
 from contextlib import suppress
-from typing import Protocol
+from dataclasses import dataclass, field, replace
 
+from craft_stream.clock import Clock
 from craft_stream.net import Backoff
 from craft_stream.store.connection import RedisAway, redis_errors
-from craft_stream.store.journal import SnapshotId
 from craft_stream.store.keys import PANELS
-from craft_stream.store.lease import Command, Lease, LeaseLost, Outcome, Rival
+from craft_stream.store.lease import Command, Lease, LeaseLost, OtherWorker
 from craft_stream.store.reader import Reader
-from craft_stream.store.worker_report import Report
-from craft_stream.store.write_buffer import Entry, Ledger
+from craft_stream.store.worker_report import WorkerReport
+from craft_stream.store.write_buffer import PendingBar, Snapshot, WriteBuffer
 
 logger = logging.getLogger(__name__)
 
 MAX_PENDING_BARS = 256
-_BARS_A_COMMIT = 32
+_BARS_PER_COMMIT = 32
 _RENEW_SECONDS = 1.0
 _FIRST_RETRY_SECONDS = 0.05
 _LONGEST_RETRY_SECONDS = 0.5
 
 
-class Owner(Protocol):
-    """What the committer asks of, and tells, the one it works for."""
+@dataclass(frozen=True)
+class Receipt:
+    """What came of one write."""
 
-    @property
-    def load(self) -> int:
-        """How many panels the worker owns; 0 if it will not hand this one over."""
-
-    def committed(self, entry: Entry) -> None: ...
-
-    def state_written(self) -> None: ...
-
-    def asked_by(self, heir: Rival) -> None: ...
+    committed: list[PendingBar] = field(default_factory=list)
+    """The bars that Redis has now confirmed, oldest first."""
+    state_changed: bool = False
+    """Whether the report in Redis now gives another state."""
+    successor: OtherWorker | None = None
+    """A worker that asks to be given the panel."""
+    needs_restore: bool = False
+    """Redis has lost what it had confirmed, and takes nothing more until ``restore``."""
 
 
 class Committer:
-    """Each write names the number of bars it follows, so none can be applied twice."""
+    """One task calls ``wait_for_work`` and ``write`` in turn, for as long as it owns the panel.
 
-    def __init__(self, lease: Lease, ledger: Ledger, report: Report, owner: Owner) -> None:
+    Each write names the number of bars it follows, so none can be applied twice. Every method
+    that writes raises ``LeaseLost`` once another worker has the panel.
+    """
+
+    def __init__(
+        self, lease: Lease, buffer: WriteBuffer, report: WorkerReport, clock: Clock
+    ) -> None:
         self._lease = lease
-        self._ledger = ledger
+        self._buffer = buffer
         self._report = report
-        self._owner = owner
-        self._snapshot: tuple[SnapshotId, bytes] | None = None
+        self._clock = clock
+        self._backoff = Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
+        self._unwritten_snapshot: Snapshot | None = None
         self._written_state: tuple[str, ...] = ()
         self._report_due = 0.0
         self._is_listed = False
@@ -54,126 +60,160 @@ class Committer:
         self._progress = asyncio.Event()
 
     def wake(self) -> None:
-        """Call after adding to the ledger or changing the report's state."""
+        """Call after adding to the buffer or changing the report's state."""
         self._work.set()
 
-    def save_snapshot(self) -> None:
-        self._snapshot = self._ledger.take_snapshot()
+    def queue_snapshot(self, snapshot: Snapshot) -> None:
+        """It is written once its last bar has been."""
+        self._unwritten_snapshot = snapshot
         self.wake()
 
     async def wait_for_room(self) -> None:
-        while len(self._ledger.pending) >= MAX_PENDING_BARS:
+        while len(self._buffer.pending) >= MAX_PENDING_BARS:
             await self._next_progress()
 
     async def flush(self) -> None:
         """Wait until Redis has confirmed every bar, and the report's state."""
-        while self._ledger.pending or self._state != self._written_state:
+        while not self._is_flushed:
             await self._next_progress()
 
-    async def adopt(self, new_model: bool) -> None:
-        """The first write under a new lease. From here on, every earlier owner is fenced off."""
-        commands = self._ledger.adopt_commands(self._lease.fence, new_model)
-        commands.append(("SET", self._lease.keys.status, self._report.encode()))
-        outcome = await self._lease.transact(commands, self._ledger.position.bars, "adopt")
-        if outcome.verdict != "done":
+    async def adopt(self, rebuilt: Snapshot | None) -> None:
+        """The first write under a new lease. From here on, every earlier owner is fenced off.
+
+        ``rebuilt`` replaces the stored snapshots. This write alone raises ``RedisAway``.
+        """
+        commands = self._buffer.adopt_commands(self._lease.fence, rebuilt)
+        commands.append(self._report_command())
+        reply = await self._lease.transact(commands, self._buffer.position.bars, "adopt")
+        if reply.verdict != "done":
             raise LeaseLost
         await self._list_panel()
 
-    async def run(self) -> None:
-        """Write until cancelled, or until ``LeaseLost``. Waits for as long as Redis is away."""
-        backoff = Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
-        while True:
+    async def wait_for_work(self) -> None:
+        """Until there is something to write or to try again, or the lease is due for renewal."""
+        if self._report.blocked:
+            await asyncio.sleep(self._backoff.next_delay())
+            return
+        if not self._is_listed:
+            with suppress(RedisAway):  # tried again before the next write
+                await self._list_panel()
+        if self._is_flushed and not self._unwritten_snapshot:
             self._work.clear()
-            try:
-                await self._write()
-            except RedisAway as error:
-                await self._note_failure(error)
-                await asyncio.sleep(backoff.next_delay())
-                continue
-            backoff.reset()
-            if self._report.blocked:
-                self._report.blocked = ""
-                logger.warning("%s: Redis takes commits again.", self._lease.panel)
-            self._progress.set()
-            if not (self._ledger.pending or self._snapshot or self._state != self._written_state):
-                timer = asyncio.get_running_loop().call_later(_RENEW_SECONDS, self.wake)
-                await self._work.wait()
-                timer.cancel()
+            timer = asyncio.get_running_loop().call_later(_RENEW_SECONDS, self.wake)
+            await self._work.wait()
+            timer.cancel()
+
+    async def write(self, load: int) -> Receipt:
+        """Renew the lease, and write a snapshot or the oldest pending bars, if there are any.
+
+        ``load`` is how many panels this worker owns, or 0 if it will not hand this one over.
+        """
+        buffer = self._buffer
+        snapshot = self._unwritten_snapshot
+        try:
+            if snapshot and snapshot.id.bars <= buffer.confirmed_bars:
+                receipt = await self._transact(load, snapshot=snapshot)
+            else:
+                receipt = await self._transact(load, min(len(buffer.pending), _BARS_PER_COMMIT))
+        except RedisAway as error:
+            return await self._note_failure(error, load)
+        if not receipt.needs_restore:
+            self._note_success()
+        return receipt
+
+    async def restore(self, snapshot: Snapshot, load: int) -> Receipt:
+        """Write the whole panel again from memory, over whatever Redis has left of it."""
+        self._unwritten_snapshot = None
+        self._written_state = ()
+        self._is_listed = False
+        buffer = self._buffer
+        try:
+            found = await Reader(self._lease.client).meta(self._lease.panel)
+            found_bars = found.position.bars if found else 0
+            restored_bars = buffer.position.bars
+            commands = buffer.restore_commands(self._lease.fence, found, snapshot)
+            reply = await self._lease.transact(commands, found_bars, "restore")
+        except RedisAway as error:
+            return await self._note_failure(error, load)
+        if reply.verdict != "done":
+            return Receipt()
+        logger.warning(
+            "%s: Redis came back %s, so the panel was written again from memory.",
+            self._lease.panel,
+            f"with {found_bars:,} of {buffer.confirmed_bars:,} bars" if found else "empty",
+        )
+        self._note_success()
+        return Receipt(buffer.confirm(restored_bars))
 
     @property
     def _state(self) -> tuple[str, ...]:
+        """The part of the report whose change is written at once."""
         return self._report.state, self._report.detail, self._report.blocked
+
+    @property
+    def _is_flushed(self) -> bool:
+        return not self._buffer.pending and self._state == self._written_state
 
     async def _next_progress(self) -> None:
         self._progress.clear()
         await self._progress.wait()
 
-    async def _write(self) -> None:
-        ledger, snapshot = self._ledger, self._snapshot
-        if snapshot and snapshot[0].bars <= ledger.confirmed_bars:
-            outcome = await self._transact(ledger.snapshot_commands(*snapshot))
-            if outcome.verdict == "done":
-                ledger.confirm_snapshot(snapshot[0])
-                self._snapshot = None if self._snapshot is snapshot else self._snapshot
-        else:
-            count = min(len(ledger.pending), _BARS_A_COMMIT)
-            outcome = await self._transact(ledger.commit_commands(count) if count else [], count)
-        if outcome.verdict == "moved" and outcome.stored_bars <= ledger.position.bars:
-            self._settle(outcome.stored_bars)  # applied earlier, but the reply never came
-        elif outcome.verdict != "done":
-            await self._restore(outcome.stored_bars)
-        if not self._is_listed:
-            await self._list_panel()
+    def _report_command(self) -> Command:
+        return "SET", self._lease.keys.status, self._report.encode()
 
-    async def _transact(self, commands: list[Command], new_bars: int = 0) -> Outcome:
-        expected, state, now = self._ledger.confirmed_bars, self._state, time.monotonic()
+    async def _transact(
+        self, load: int, new_bars: int = 0, snapshot: Snapshot | None = None
+    ) -> Receipt:
+        """Write either ``new_bars`` or ``snapshot``, and the report if it is due."""
+        buffer = self._buffer
+        commands = buffer.snapshot_commands(snapshot) if snapshot else buffer.bar_commands(new_bars)
         grows = bool(commands)
-        reports = not commands or state != self._written_state or now >= self._report_due
-        if reports:
-            self._report.pending_bars = len(self._ledger.pending) - new_bars
-            commands.append(("SET", self._lease.keys.status, self._report.encode()))
-        outcome = await self._lease.transact(commands, expected, load=self._owner.load, grows=grows)
-        if outcome.verdict == "done":
-            self._settle(expected + new_bars)
-            if reports:
-                self._report_due = now + _RENEW_SECONDS
-            if state != self._written_state:
-                self._written_state = state
-                self._owner.state_written()
-        if outcome.heir:
-            self._owner.asked_by(outcome.heir)
-        return outcome
+        state = self._state
+        state_changed = state != self._written_state
+        now = self._clock.monotonic()
+        with_report = not grows or state_changed or now >= self._report_due
+        if with_report:
+            self._report.pending_bars = len(buffer.pending) - new_bars
+            commands.append(self._report_command())
 
-    def _settle(self, bars: int) -> None:
-        for entry in self._ledger.confirm(bars):
-            self._owner.committed(entry)
+        expected_bars = buffer.confirmed_bars
+        reply = await self._lease.transact(commands, expected_bars, load=load, grows=grows)
+        if reply.verdict == "moved" and reply.stored_bars <= buffer.position.bars:
+            # An earlier commit was applied, but its reply never came.
+            return Receipt(buffer.confirm(reply.stored_bars))
+        if reply.verdict != "done":
+            return Receipt(needs_restore=True)
 
-    async def _restore(self, stored_bars: int) -> None:
-        ledger, panel = self._ledger, self._lease.panel
-        found = await Reader(self._lease.client).meta(panel)
-        bars = ledger.position.bars
-        commands = ledger.restore_commands(self._lease.fence, found)
-        self._snapshot, self._written_state, self._is_listed = None, (), False
-        expected = found.position.bars if found else 0
-        if (await self._lease.transact(commands, expected, "restore")).verdict == "done":
-            logger.warning(
-                "%s: Redis came back %s, so the panel was written again from memory.",
-                panel,
-                f"with {stored_bars:,} of {ledger.confirmed_bars:,} bars" if found else "empty",
-            )
-            self._settle(bars)
+        self._written_state = state
+        if with_report:
+            self._report_due = now + _RENEW_SECONDS
+        if snapshot:
+            buffer.confirm_snapshot(snapshot.id)
+            if self._unwritten_snapshot is snapshot:
+                self._unwritten_snapshot = None
+        return Receipt(buffer.confirm(expected_bars + new_bars), state_changed, reply.successor)
 
     async def _list_panel(self) -> None:
+        # Apart from the transaction, since on a cluster this key lies on another node.
         with redis_errors():
             await self._lease.client.sadd(PANELS, self._lease.panel)
         self._is_listed = True
 
-    async def _note_failure(self, error: RedisAway) -> None:
+    def _note_success(self) -> None:
+        self._backoff.reset()
+        if self._report.blocked:
+            self._report.blocked = ""
+            logger.warning("%s: Redis takes commits again.", self._lease.panel)
+        self._progress.set()
+
+    async def _note_failure(self, error: RedisAway, load: int) -> Receipt:
         self._report.redis_retries += 1
         self._is_listed = False
         if not self._report.blocked:
-            logger.warning("%s: %s Retrying.", self._lease.panel, f"{error}".rstrip(".") + ".")
+            logger.warning("%s: %s. Retrying.", self._lease.panel, str(error).rstrip("."))
         self._report.blocked = str(error)
         # A full server still takes this, so the lease stays ours and gateways learn the cause.
         with suppress(RedisAway):
-            await self._transact([])
+            receipt = await self._transact(load)
+            return replace(receipt, needs_restore=False)  # that must wait until there is room
+        return Receipt()

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import os
 import sys
-import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from typing import Any
@@ -20,7 +19,7 @@ from craft_stream.store.settings import DEFAULT_STATE_DIR, StoreSettings
 
 logger = logging.getLogger(__name__)
 
-Client = Any
+RedisClient = Any
 """An asyncio ``Redis`` or ``RedisCluster``: they have the same commands, but no common type."""
 
 TIMEOUT_SECONDS = 5.0
@@ -80,7 +79,7 @@ def address(url: str, flag: str = "--redis") -> str:
     return f"{parts.scheme}://{parts.hostname}{port}"
 
 
-def _client(kind: Any, url: str) -> Client:
+def _client(kind: Any, url: str) -> RedisClient:
     return kind.from_url(
         url,
         protocol=2,
@@ -93,9 +92,10 @@ def _client(kind: Any, url: str) -> Client:
     )
 
 
-async def _greet(client: Client, place: str) -> dict[bytes, Any]:
+async def _greet(client: RedisClient, place: str) -> dict[bytes, Any]:
     """The server's HELLO, once it has started and loaded its data."""
-    started = time.monotonic()
+    loop = asyncio.get_running_loop()
+    started = loop.time()
     while True:
         try:
             await client.ping()
@@ -109,13 +109,13 @@ async def _greet(client: Client, place: str) -> dict[bytes, Any]:
             raise InputError(f"{place} does not answer as Redis 7 does: {error}") from None
         except _FAILURES as error:
             is_loading = isinstance(error, exceptions.BusyLoadingError)
-            if time.monotonic() - started > (_LOADING_SECONDS if is_loading else _PATIENCE_SECONDS):
+            if loop.time() - started > (_LOADING_SECONDS if is_loading else _PATIENCE_SECONDS):
                 raise RedisAway(f"cannot reach Redis at {place}: {error}") from None
         await asyncio.sleep(0.1)
 
 
 @asynccontextmanager
-async def connect_url(url: str, flag: str = "--redis") -> AsyncIterator[Client]:
+async def connect_url(url: str, flag: str = "--redis") -> AsyncIterator[RedisClient]:
     """A client that has had an answer from the server. A cluster is recognised by itself."""
     place = address(url, flag)
     for option, path in parse_qsl(urlsplit(url).query):
@@ -141,7 +141,7 @@ async def connect_url(url: str, flag: str = "--redis") -> AsyncIterator[Client]:
         yield client
 
 
-async def _warn_of_eviction(client: Client) -> None:
+async def _warn_of_eviction(client: RedisClient) -> None:
     with suppress(*_FAILURES):  # INFO may be denied to this user
         memory = await client.info("memory")
         if memory.get("maxmemory") and memory.get("maxmemory_policy") != "noeviction":
@@ -152,7 +152,9 @@ async def _warn_of_eviction(client: Client) -> None:
 
 
 @asynccontextmanager
-async def connect(settings: StoreSettings, *, temporary: bool = False) -> AsyncIterator[Client]:
+async def connect(
+    settings: StoreSettings, *, temporary: bool = False
+) -> AsyncIterator[RedisClient]:
     """Connect to where ``settings`` keep state, running the built-in server if need be.
 
     If they name no place, state is in the default folder, or with ``temporary`` nowhere lasting.

@@ -27,4 +27,13 @@ def panel_keys(panel: str) -> PanelKeys:
         check_panel_name(panel)
     except ValueError as error:
         raise InputError(str(error)) from None
-    return PanelKeys(*(f"craft:{{{panel}}}:{name}" for name in PanelKeys._fields))
+    prefix = f"craft:{{{panel}}}"
+    return PanelKeys(
+        meta=f"{prefix}:meta",
+        lease=f"{prefix}:lease",
+        status=f"{prefix}:status",
+        bars=f"{prefix}:bars",
+        forecasts=f"{prefix}:forecasts",
+        counts=f"{prefix}:counts",
+        snapshots=f"{prefix}:snapshots",
+    )

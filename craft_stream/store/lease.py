@@ -7,12 +7,13 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 from redis import exceptions
 
-from craft_stream.store.connection import Client, redis_errors
+from craft_stream.store.connection import RedisClient, redis_errors
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.meta import damaged
 
@@ -20,8 +21,13 @@ LEASE_SECONDS = 6.0
 
 Command = Sequence[Any]
 Mode = Literal["adopt", "commit", "restore"]
+"""A new owner's first write, any later one, or one over state that Redis has lost part of."""
 
-# The fence follows the server's clock, so it keeps rising even when Redis loses its data.
+# The lease is a hash. Its fields `worker` and `load` give the owner, and `heir` and `heir_load` a
+# standby that asks to succeed it. Workers of other releases read them too, so the names are fixed.
+
+# Returns the holder with its load, or this worker with its new fence. The fence follows the
+# server's clock, so it keeps rising even when Redis loses its data.
 _CLAIM = """#!lua flags=allow-oom
 local meta, lease = KEYS[1], KEYS[2]
 local worker, lease_ms, load, dead_worker, asking = unpack(ARGV)
@@ -39,11 +45,11 @@ return {worker, math.max(fence + 1, now[1] * 1000 + math.floor(now[2] / 1000))}
 
 _RELEASE = """#!lua flags=allow-oom
 local lease = KEYS[2]
-local worker, lease_ms, heir = unpack(ARGV)
+local worker, lease_ms, successor = unpack(ARGV)
 if redis.call('HGET', lease, 'worker') ~= worker then return end
 redis.call('DEL', lease)
-if heir ~= '' then
-  redis.call('HSET', lease, 'worker', heir, 'load', 0)
+if successor ~= '' then
+  redis.call('HSET', lease, 'worker', successor, 'load', 0)
   redis.call('PEXPIRE', lease, lease_ms)
 end
 """
@@ -82,12 +88,13 @@ redis.call('HDEL', lease, 'heir', 'heir_load')
 return {'done', bars, held[2], tonumber(held[3])}
 """
 # With this first line a full server refuses the whole script before it starts.
-_GROWING = "#!lua" + _TRANSACT
-_NOT_GROWING = "#!lua flags=allow-oom" + _TRANSACT
-_DIGESTS = {
-    script: hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
-    for script in (_CLAIM, _RELEASE, _GROWING, _NOT_GROWING)
-}
+_TRANSACT_IF_ROOM = "#!lua" + _TRANSACT
+_TRANSACT_EVEN_IF_FULL = "#!lua flags=allow-oom" + _TRANSACT
+
+
+@cache
+def _digest(script: str) -> str:
+    return hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
 
 
 class LeaseLost(Exception):
@@ -95,19 +102,19 @@ class LeaseLost(Exception):
 
 
 @dataclass(frozen=True)
-class Rival:
-    """Another worker, and how many panels it owns."""
-
+class OtherWorker:
     worker: str
+    """Its id."""
     load: int
+    """How many panels it owns."""
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TransactionReply:
     verdict: Literal["done", "behind", "moved"]
     """``behind``: Redis lost what it had confirmed. ``moved``: it holds another number of bars."""
     stored_bars: int
-    heir: Rival | None
+    successor: OtherWorker | None
     """A standby that asks to be given the panel."""
 
 
@@ -143,25 +150,25 @@ def _is_dead(worker: str) -> bool:
 
 
 class Lease:
-    def __init__(self, client: Client, panel: str, worker: str) -> None:
+    def __init__(self, client: RedisClient, panel: str, worker: str) -> None:
         self.client = client
         self.panel = panel
         self.keys = panel_keys(panel)
         self.fence = 0
         self._worker = worker
 
-    async def claim(self, load: int = 0, *, asking: bool = False) -> Rival | None:
+    async def claim(self, load: int = 0, *, asking: bool = False) -> OtherWorker | None:
         """Take or prolong the lease, or else return its holder, ``asking`` it to hand over."""
-        holder, number = await self._run(_CLAIM, load, "", int(asking))
+        holder, fence_or_load = await self._run(_CLAIM, load, "", int(asking))
         if holder.decode() != self._worker and _is_dead(holder.decode()):
-            holder, number = await self._run(_CLAIM, load, holder, 0)
+            holder, fence_or_load = await self._run(_CLAIM, load, holder, 0)
         if holder.decode() != self._worker:
-            return Rival(holder.decode(), number)
-        self.fence = number
+            return OtherWorker(holder.decode(), fence_or_load)
+        self.fence = fence_or_load
         return None
 
-    async def release(self, heir: Rival | None = None) -> None:
-        await self._run(_RELEASE, heir.worker if heir else "")
+    async def release(self, successor: OtherWorker | None = None) -> None:
+        await self._run(_RELEASE, successor.worker if successor else "")
 
     async def transact(
         self,
@@ -171,26 +178,35 @@ class Lease:
         *,
         load: int = 0,
         grows: bool = True,
-    ) -> Outcome:
+    ) -> TransactionReply:
         """Renew the lease, and run all the commands if Redis holds ``expected_bars``, or none.
 
         Raises ``LeaseLost`` if another worker holds the lease, or has held it since we claimed.
+        Unless the write ``grows`` the data, a full server takes it too.
         """
         flat = [part for command in commands for part in (len(command), *command)]
-        script = _GROWING if grows else _NOT_GROWING
-        verdict, bars, *heir = await self._run(script, load, mode, self.fence, expected_bars, *flat)
+        script = _TRANSACT_IF_ROOM if grows else _TRANSACT_EVEN_IF_FULL
+        reply = await self._run(script, load, mode, self.fence, expected_bars, *flat)
+        verdict, stored_bars, *asker = reply
         if verdict == b"fenced":
             raise LeaseLost
-        return Outcome(verdict.decode(), bars, Rival(heir[0].decode(), heir[1]) if heir else None)
+        successor = OtherWorker(asker[0].decode(), asker[1]) if asker else None
+        return TransactionReply(verdict.decode(), stored_bars, successor)
+
+    async def _evaluate(self, script: str, *arguments: Any) -> Any:
+        # Not redis-py's register_script: on a cluster it loads a script on every node, so one
+        # node that is down would stop the panels of all the others.
+        try:
+            return await self.client.evalsha(_digest(script), *arguments)
+        except exceptions.NoScriptError:
+            return await self.client.eval(script, *arguments)
 
     async def _run(self, script: str, *arguments: Any) -> Any:
-        rest = (len(self.keys), *self.keys, self._worker, round(LEASE_SECONDS * 1000), *arguments)
+        """Every script takes all the panel's keys, then the worker's id and the lease's length."""
+        common = (len(self.keys), *self.keys, self._worker, round(LEASE_SECONDS * 1000))
         with redis_errors():
             try:
-                try:
-                    return await self.client.evalsha(_DIGESTS[script], *rest)
-                except exceptions.NoScriptError:
-                    return await self.client.eval(script, *rest)
+                return await self._evaluate(script, *common, *arguments)
             except exceptions.ReadOnlyError:
                 # After a failover the name leads to the new primary, but only on a new connection.
                 if pool := getattr(self.client, "connection_pool", None):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from craft_stream.market.bars import Bar
-from craft_stream.store.connection import TIMEOUT_SECONDS, Client, redis_errors
+from craft_stream.store.connection import TIMEOUT_SECONDS, RedisClient, redis_errors
 from craft_stream.store.journal import SnapshotId, decode_bar
 from craft_stream.store.keys import PANELS, panel_keys
 from craft_stream.store.meta import Meta, damaged, decode_meta
@@ -29,7 +29,7 @@ def _after(number: int) -> str:
 class Reader:
     """Each method raises ``RedisAway`` if Redis is, and ``InputError`` for unreadable state."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: RedisClient) -> None:
         self._client = client
 
     async def ping(self) -> None:

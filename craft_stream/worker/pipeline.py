@@ -1,37 +1,44 @@
-"""A panel's pipeline: bar, engine, commit, then subscribers."""
+"""One panel in a worker: a bar goes through the engine, into the write buffer, then to Redis."""
 
 import asyncio
-import time
 import zlib
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
+from craft_stream.clock import SYSTEM_CLOCK, Clock
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND
+from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.encoding import Source, encode_forecast
-from craft_stream.protocol.messages import PanelState
+from craft_stream.protocol.encoding import encode_forecast
+from craft_stream.protocol.messages import PanelState, Source
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.store import journal
-from craft_stream.store.committer import Committer
-from craft_stream.store.lease import Lease, Rival
-from craft_stream.store.worker_report import Report
-from craft_stream.store.write_buffer import Entry, Ledger
-from craft_stream.worker.refit_thread import PanelRefits
+from craft_stream.store.committer import Committer, Receipt
+from craft_stream.store.journal import SnapshotId
+from craft_stream.store.lease import Lease
+from craft_stream.store.meta import Definition, Position
+from craft_stream.store.worker_report import WorkerReport
+from craft_stream.store.write_buffer import EncodedForecast, Snapshot, WriteBuffer
+from craft_stream.worker.refit_thread import RefitExecutor
 
 REPLAY = "replay"
 """The ``source`` of a panel that is fed from files."""
 
-_TO_SEND_SECONDS = 0.002
+_PUBLISH_SECONDS = 0.002
 """A refit waits this long after its bar's commit, while the forecast goes out."""
-_QUIET_AFTER_SECONDS = 0.02
-"""Snapshots wait this long, to leave the loop to subscribers just after a bar."""
-_UNHURRIED_SNAPSHOT_BARS = 100
-_UNHURRIED_SECONDS = 2.0
-_LEISURELY_SECONDS = 100.0
+_RESTORE_WAIT_SECONDS = 0.5
+"""A restore waits this long at a time for a refit, and the lease is renewed in between."""
+
+_IDLE_SECONDS = 0.02
+"""A snapshot that is not overdue waits this long after a bar, leaving the loop to subscribers."""
+_IDLE_SNAPSHOT_BARS = 100
+_IDLE_SNAPSHOT_STAGGER_BARS = 25
+_LEAST_SNAPSHOT_SECONDS = 2.0
+_SLOW_PANEL_SECONDS = 100.0
 """After this long a tenth of the bars will do, so that slow panels are quick to take over."""
 
 
@@ -48,87 +55,41 @@ class PanelSpec:
     grace: int = 0
     keep_forecasts: int = 1000
 
-    def encode(self, forecast: Forecast, backfill: bool = False) -> bytes:
-        source: Source = "replay" if self.source == REPLAY else "backfill" if backfill else "live"
+    def forecast_source(self, backfill: bool) -> Source:
+        if self.source == REPLAY:
+            return "replay"
+        return "backfill" if backfill else "live"
+
+    def encode(
+        self, forecast: Forecast, backfill: bool = False, clock: Clock = SYSTEM_CLOCK
+    ) -> bytes:
         return encode_forecast(
             forecast,
             self.name,
             self.portfolios,
-            source=source,
+            source=self.forecast_source(backfill),
             bar_size=self.bar_size,
             grace=self.grace,
+            clock=clock,
         )
 
 
-class Audience(Protocol):
-    """A gateway in the same process."""
-
-    @property
-    def in_step(self) -> bool: ...
-
-    async def pace(self, panel: str) -> None: ...
-
-    def publish(self, panel: str, forecast: Forecast, payload: bytes) -> None: ...
-
-    def status_changed(self, panel: str) -> None: ...
-
-
-class Host(Protocol):
-    """The worker that owns the panel."""
-
-    @property
-    def gateway(self) -> Audience | None: ...
-
-    @property
-    def load(self) -> int: ...
-
-    def asked_for(self, panel: str, heir: Rival) -> None: ...
-
-
-class Panel:
-    """The ``BarSink`` of a recovered panel, for as long as its lease is held."""
-
-    def __init__(
-        self,
-        spec: PanelSpec,
-        host: Host,
-        lease: Lease,
-        ledger: Ledger,
-        report: Report,
-        refits: PanelRefits,
-    ) -> None:
-        self.spec = spec
-        self.ledger = ledger
-        self.committer = Committer(lease, ledger, report, self)
-        self.on_forecast: Callable[[bytes, Forecast], None] | None = None
-        """Called before the commit is sent, so that a file it writes is not behind Redis."""
-        self._host = host
-        self._engine = ledger.engine
-        self._report = report
-        self._refits = refits
-        self._source_state: tuple[PanelState, str] = ("live", "")
-        self._has_been_live = self._is_catching_up = False
-        self._unpublished: deque[tuple[Forecast | None, float]] = deque()
-        self._snapshot_bars = ledger.snapshots[-1].bars if ledger.snapshots else 0
-        self._snapshot_time = time.monotonic()
-        # Panels that started together should not all take their snapshots after the same bar.
-        self._quiet_snapshot_bars = _UNHURRIED_SNAPSHOT_BARS + zlib.crc32(spec.name.encode()) % 25
-        self._snapshot_timer: asyncio.TimerHandle | None = None
-        self._update_report()
+class BarSink(Protocol):
+    """What a live source sees of the panel it feeds."""
 
     @property
     def last_time(self) -> int | None:
-        return self.ledger.position.time
+        """The end of the newest bar."""
 
     @property
     def cursor(self) -> bytes | None:
-        return self.ledger.position.cursor
+        """The source's own position, as committed with that bar."""
 
     @property
     def bars_until_forecast(self) -> int:
-        return self._engine.bars_until_forecast
+        """Warm-up bars still needed; 0 once forecasting."""
 
-    async def process(
+    async def update(
         self,
         bar: Bar,
         *,
@@ -136,94 +97,208 @@ class Panel:
         counters: Mapping[str, int] | None = None,
         backfill: bool = False,
     ) -> None:
-        """Returns once the bar is queued for its commit. Waits while the queue is full."""
-        started = time.perf_counter()
-        if self.spec.source != REPLAY and not backfill:
-            self._report.tick_lag = (time.time_ns() - bar.time) / SECOND
-        await self.committer.wait_for_room()
-        if (refit := self._engine.awaited_refit) is not None:
-            self._refits.release()
-            await asyncio.shield(asyncio.wrap_future(refit))
-        # With no lag the step waits for its own refit, and with a backlog speed matters more.
-        if self.spec.model.refit_lag and not self._unpublished and not backfill:
-            self._refits.hold()
-        forecast, count_changes = self._engine.update(bar)
-        payload = self.spec.encode(forecast, backfill) if forecast else None
-        self.ledger.add(bar, count_changes, payload, cursor)
-        self._has_been_live |= not backfill
-        self._is_catching_up = not self._has_been_live
-        if self._unpublished:
-            self._refits.release()
-        self._unpublished.append((forecast, started))
-        if counters is not None:
-            self.count(counters)
+        """Learn the bar, and queue it to be committed with its forecast and ``cursor``.
+
+        Waits while the queue is full. ``counters`` are running totals of what the source dropped
+        or repaired, by cause. ``backfill`` marks a bar of the past, whose forecast must not pass
+        for a fresh one.
+        """
+
+    async def report(self, state: PanelState, detail: str = "") -> None:
+        """Tell subscribers what the source is doing."""
+
+
+class PanelPipeline:
+    """The ``BarSink`` of a recovered panel, for as long as its lease is held.
+
+    Two tasks use it. The source's calls ``update``. The worker's calls ``wait_for_work`` and
+    ``commit`` in turn, and publishes what that returns.
+    """
+
+    def __init__(
+        self,
+        spec: PanelSpec,
+        engine: Engine,
+        refits: RefitExecutor,
+        lease: Lease,
+        buffer: WriteBuffer,
+        report: WorkerReport,
+        clock: Clock,
+    ) -> None:
+        self.spec = spec
+        self.engine = engine
+        self._refits = refits
+        self._buffer = buffer
+        self._report = report
+        self._clock = clock
+        self._committer = Committer(lease, buffer, report, clock)
+        self._source_state: tuple[PanelState, str] = ("live", "")
+        self._has_been_live = False
+        self._has_only_backfill = False
+        self._snapshot_bars = buffer.snapshots[-1].bars if buffer.snapshots else 0
+        self._snapshot_time = clock.monotonic()
+        # Panels that started together should not all take their snapshots after the same bar.
+        stagger = zlib.crc32(spec.name.encode()) % _IDLE_SNAPSHOT_STAGGER_BARS
+        self._idle_snapshot_bars = _IDLE_SNAPSHOT_BARS + stagger
+        self._snapshot_timer: asyncio.TimerHandle | None = None
         self._update_report()
-        self.committer.wake()
-        self._plan_snapshot()
-        if self.on_forecast and forecast and payload:
-            self.on_forecast(payload, forecast)
-        await asyncio.sleep(0)
+
+    @property
+    def definition(self) -> Definition:
+        return self._buffer.definition
+
+    @property
+    def position(self) -> Position:
+        """Of the newest bar, committed or not."""
+        return self._buffer.position
+
+    @property
+    def pending_bars(self) -> int:
+        return len(self._buffer.pending)
+
+    @property
+    def last_time(self) -> int | None:
+        return self.position.time
+
+    @property
+    def cursor(self) -> bytes | None:
+        return self.position.cursor
+
+    @property
+    def bars_until_forecast(self) -> int:
+        return self.engine.bars_until_forecast
+
+    async def update(
+        self,
+        bar: Bar,
+        *,
+        cursor: bytes | None = None,
+        counters: Mapping[str, int] | None = None,
+        backfill: bool = False,
+    ) -> None:
+        await self.enqueue(bar, cursor=cursor, counters=counters, backfill=backfill)
+        await asyncio.sleep(0)  # the turn of the commit, and of the other panels
+
+    async def enqueue(
+        self,
+        bar: Bar,
+        *,
+        cursor: bytes | None = None,
+        counters: Mapping[str, int] | None = None,
+        backfill: bool = False,
+    ) -> EncodedForecast | None:
+        """``update``, but the commit is not sent until the caller next waits for something."""
+        received_at = self._clock.monotonic()
+        if self.spec.forecast_source(backfill) == "live":
+            self._report.tick_lag = (self._clock.now() - bar.time) / SECOND
+        await self._committer.wait_for_room()
+        if self._bars_since_snapshot >= journal.SNAPSHOT_EVERY:
+            await self._refits.finish(self.engine.running_refit)
+            self._queue_snapshot()
+        await self._refits.finish(self.engine.awaited_refit)
+
+        # With no lag the engine waits for its own refit, and with a backlog speed matters more.
+        has_backlog = bool(self._buffer.pending)
+        if self.spec.model.refit_lag and not has_backlog and not backfill:
+            self._refits.hold()
+        forecast, count_changes = self.engine.update(bar)
+        encoded = None
+        if forecast:
+            encoded = EncodedForecast(forecast, self.spec.encode(forecast, backfill, self._clock))
+        self._buffer.add(bar, encoded, count_changes, cursor, received_at)
+        if has_backlog:
+            self._refits.release()
+
+        self._has_been_live |= not backfill
+        self._has_only_backfill = not self._has_been_live
+        if counters is not None:
+            self.set_counters(counters)
+        self._update_report()
+        self._committer.wake()
+        self._plan_idle_snapshot()
+        return encoded
 
     async def report(self, state: PanelState, detail: str = "") -> None:
         self._source_state = state, detail
         self._update_report()
-        self.committer.wake()
+        self._committer.wake()
 
-    def count(self, counters: Mapping[str, int]) -> None:
+    def set_counters(self, counters: Mapping[str, int]) -> None:
         """Publish the source's running totals with the next report."""
         self._report.counters = {cause: int(total) for cause, total in counters.items()}
 
-    def close(self) -> None:
+    async def flush(self) -> None:
+        """Wait until every bar so far is committed and published."""
+        await self._committer.flush()
+
+    async def adopt(self, is_rebuilt: bool) -> None:
+        """The first write, before any bar. A rebuilt model replaces the stored snapshots."""
+        await self._committer.adopt(self._take_snapshot() if is_rebuilt else None)
+
+    async def wait_for_work(self) -> None:
+        await self._committer.wait_for_work()
+
+    async def commit(self, load: int) -> Receipt:
+        """One write to Redis. ``load`` is as for ``Committer.write``."""
+        receipt = await self._committer.write(load)
+        if receipt.needs_restore:
+            receipt = await self._restore(load)
+        now = self._clock.monotonic()
+        for bar in receipt.committed:
+            self._report.latency.observe(now - bar.received_at)
+        if receipt.committed and self.engine.running_refit:
+            asyncio.get_running_loop().call_later(_PUBLISH_SECONDS, self._refits.release)
+        return receipt
+
+    def cancel_idle_snapshot(self) -> None:
         if self._snapshot_timer:
             self._snapshot_timer.cancel()
             self._snapshot_timer = None
 
-    @property
-    def load(self) -> int:
-        return 0 if self.spec.source == REPLAY else self._host.load
-
-    def committed(self, entry: Entry) -> None:
-        forecast, started = self._unpublished.popleft()
-        self._report.latency.observe(time.perf_counter() - started)
-        if self._engine.running_refit:
-            asyncio.get_running_loop().call_later(_TO_SEND_SECONDS, self._refits.release)
-        if self._host.gateway and forecast is not None and entry.forecast:
-            self._host.gateway.publish(self.spec.name, forecast, entry.forecast)
-
-    def state_written(self) -> None:
-        if self._host.gateway:
-            self._host.gateway.status_changed(self.spec.name)
-
-    def asked_by(self, heir: Rival) -> None:
-        self._host.asked_for(self.spec.name, heir)
+    async def _restore(self, load: int) -> Receipt:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_RESTORE_WAIT_SECONDS):
+                await self._refits.finish(self.engine.running_refit)
+        if self.engine.running_refit:
+            return Receipt()  # the next write finds Redis behind again
+        return await self._committer.restore(self._take_snapshot(), load)
 
     def _update_report(self) -> None:
         state, detail = self._source_state
-        waiting = self._engine.bars_until_forecast
-        if state == "live" and (waiting or not self._engine.seq or self._is_catching_up):
+        bars_to_go = self.engine.bars_until_forecast
+        if state == "live" and (bars_to_go or not self.engine.seq or self._has_only_backfill):
             state = "warming_up"
-        self._report.state, self._report.detail = state, detail
-        self._report.bars_until_forecast = waiting
+        self._report.state = state
+        self._report.detail = detail
+        self._report.bars_until_forecast = bars_to_go
 
-    def _plan_snapshot(self) -> None:
-        """One is taken in a quiet moment if there is one, and at the latest when it is overdue."""
-        bars = self.ledger.position.bars - self._snapshot_bars
-        seconds, wanted = time.monotonic() - self._snapshot_time, self._quiet_snapshot_bars
-        if seconds > _LEISURELY_SECONDS:
-            wanted //= 10
-        if bars >= journal.SNAPSHOT_EVERY:
-            self._snapshot()
-        elif seconds > _UNHURRIED_SECONDS and bars >= wanted and not self._snapshot_timer:
+    @property
+    def _bars_since_snapshot(self) -> int:
+        return self.position.bars - self._snapshot_bars
+
+    def _plan_idle_snapshot(self) -> None:
+        """Take the next snapshot between two bars, before it is overdue and has to delay one."""
+        seconds = self._clock.monotonic() - self._snapshot_time
+        enough_bars = self._idle_snapshot_bars
+        if seconds > _SLOW_PANEL_SECONDS:
+            enough_bars //= 10
+        is_due = seconds > _LEAST_SNAPSHOT_SECONDS and self._bars_since_snapshot >= enough_bars
+        if is_due and not self._snapshot_timer:
             loop = asyncio.get_running_loop()
-            self._snapshot_timer = loop.call_later(_QUIET_AFTER_SECONDS, self._snapshot_if_quiet)
+            self._snapshot_timer = loop.call_later(_IDLE_SECONDS, self._snapshot_if_idle)
 
-    def _snapshot_if_quiet(self) -> None:
+    def _snapshot_if_idle(self) -> None:
         self._snapshot_timer = None
-        refit = self._engine.running_refit
-        if self._engine.seq == self.ledger.position.seq and (refit is None or refit.done()):
-            self._snapshot()
+        # The engine is ahead of the buffer if a forecast could not be encoded.
+        if self.engine.seq == self.position.seq and not self.engine.running_refit:
+            self._queue_snapshot()
 
-    def _snapshot(self) -> None:
-        self.close()
-        self._snapshot_bars, self._snapshot_time = self.ledger.position.bars, time.monotonic()
-        self.committer.save_snapshot()
+    def _queue_snapshot(self) -> None:
+        self.cancel_idle_snapshot()
+        self._snapshot_bars = self.position.bars
+        self._snapshot_time = self._clock.monotonic()
+        self._committer.queue_snapshot(self._take_snapshot())
+
+    def _take_snapshot(self) -> Snapshot:
+        """Only while no refit runs: the engine would block the loop until it had ended."""
+        return Snapshot(SnapshotId(self.position.bars, self.position.seq), self.engine.snapshot())

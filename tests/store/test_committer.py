@@ -8,8 +8,7 @@ from itertools import count
 import pytest
 
 from craft_stream.errors import InputError
-from craft_stream.store import connection
-from craft_stream.store import write_buffer as ledger
+from craft_stream.store import connection, write_buffer
 from craft_stream.store.committer import MAX_PENDING_BARS
 from craft_stream.store.reader import Reader
 from craft_stream.store.worker_report import decode_report
@@ -41,9 +40,9 @@ def report_in(server):
 def test_hgetall_equals_the_engines_counts_after_every_commit(any_redis):
     async def drive(panel):
         for bar in bars(165):
-            await panel.process(bar)
-            await panel.committer.flush()
-            assert stored_counts(any_redis.client) == panel.ledger.engine.counts()
+            await panel.update(bar)
+            await panel.flush()
+            assert stored_counts(any_redis.client) == panel.engine.counts()
 
     drive_panel(any_redis.url, drive)
     assert_unbroken(any_redis.client, 165)
@@ -87,16 +86,16 @@ def test_a_lost_reply_never_counts_twice(tmp_path, kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("comes_back", ["whole", "behind", "empty"])
 def test_a_restart_of_redis_loses_nothing(tmp_path, kind, comes_back, caplog, monkeypatch):
-    monkeypatch.setattr(ledger, "_RESEND_SECONDS", 600)
+    monkeypatch.setattr(write_buffer, "_RESEND_SECONDS", 600)
     server = RedisServer(tmp_path / "redis", kind, appendonly="yes")
     log, copy = server.folder / "appendonlydir", tmp_path / "copy"
 
     async def drive(panel):
         await feed(panel, 45)
-        await panel.committer.flush()
+        await panel.flush()
         shutil.copytree(log, copy)
         await feed(panel, 55)
-        await panel.committer.flush()
+        await panel.flush()
         server.kill()
         await feed(panel, 65)
         await until(lambda: "Retrying" in caplog.text)
@@ -120,7 +119,7 @@ def test_a_restart_of_redis_loses_nothing(tmp_path, kind, comes_back, caplog, mo
 def test_an_idle_owner_notices_that_redis_was_emptied(valkey):
     async def drive(panel):
         await feed(panel, 60)
-        await panel.committer.flush()
+        await panel.flush()
         valkey.client.flushall()
         await until(lambda: valkey.client.exists(KEYS.meta))
 
@@ -133,9 +132,9 @@ def test_a_stall_fills_a_bounded_buffer_then_holds_the_source(any_redis, monkeyp
         await feed(panel, 10)
         async with running(feed(panel, 280)) as [feeding]:
             with any_redis.stalled():
-                await until(lambda: len(panel.ledger.pending) == MAX_PENDING_BARS)
+                await until(lambda: panel.pending_bars == MAX_PENDING_BARS)
                 await until(lambda: "Retrying" in caplog.text)
-                assert len(panel.ledger.pending) == MAX_PENDING_BARS
+                assert panel.pending_bars == MAX_PENDING_BARS
                 assert not feeding.done()
             await feeding
 
@@ -148,7 +147,7 @@ def test_a_full_redis_takes_no_half_commit_and_the_panel_says_why(any_redis):
     async def main():
         async def drive(panel):
             await feed(panel, 50)
-            await panel.committer.flush()
+            await panel.flush()
             any_redis.client.config_set("maxmemory", 1)
             await feed(panel, 80)
             await until(lambda: report_in(any_redis).blocked)
@@ -174,7 +173,7 @@ def test_a_foreign_entry_stops_the_panel_and_nothing_is_half_committed(any_redis
 
     async def drive(panel):
         await feed(panel, 50)
-        await panel.committer.flush()
+        await panel.flush()
         any_redis.client.xadd(key, {"json": "{}"})
         before.extend(record())
         await feed(panel, 60)

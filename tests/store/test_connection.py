@@ -88,7 +88,7 @@ def test_the_documented_acl_rights_are_enough(any_redis):
 def test_a_cluster_with_acl_users_survives_the_loss_of_a_node(tmp_path, caplog):
     async def drive(panel):
         await feed(panel, 45)
-        await panel.committer.flush()
+        await panel.flush()
         [home] = [node for node in nodes if node.client.keys("craft:{*")]
         home.kill()
         await feed(panel, 50)

@@ -123,7 +123,6 @@ class Panel:
 
     async def _drive(self, sink):
         self.sink = sink
-        sink.on_forecast = lambda _, forecast: self.forecasts.update({forecast.seq: forecast})
         self._ready.set()
         await self._end.wait()
 
@@ -134,9 +133,11 @@ class Panel:
             moves = self._random.standard_t(4, len(before)) + self._random.standard_normal()
             moment = self._start + len(self.bars) * self.spec.bar_size
             self.bars.append(Bar(moment, before * np.exp(0.005 * moves), after_gap=after_gap))
-            await self.sink.process(self.bars[-1], **options)
+            if encoded := await self.sink.enqueue(self.bars[-1], **options):
+                self.forecasts[encoded.forecast.seq] = encoded.forecast
+            await asyncio.sleep(0)
         if flush:
-            await self.sink.committer.flush()
+            await self.sink.flush()
 
     async def until(self, seq, **options):
         await self.step(0)

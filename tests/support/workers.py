@@ -61,7 +61,7 @@ async def feed(sink, count, pause=0.0):
     """Give the sink those of the first ``count`` bars that it has not seen."""
     for bar in bars(count):
         if sink.last_time is None or bar.time > sink.last_time:
-            await sink.process(bar, cursor=str(bar.time).encode())
+            await sink.update(bar, cursor=str(bar.time).encode())
             if pause:
                 await asyncio.sleep(pause)
 

@@ -14,7 +14,7 @@ from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.store import committer
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.worker_report import decode_report
-from craft_stream.worker import standby
+from craft_stream.worker import ownership
 from craft_stream.worker import worker as worker_module
 from tests.support.redis_servers import KINDS, redis_cluster
 from tests.support.workers import (
@@ -34,7 +34,7 @@ from tests.support.workers import (
 
 @pytest.fixture
 def brisk(monkeypatch):
-    monkeypatch.setattr(standby, "POLL_SECONDS", 0.05)
+    monkeypatch.setattr(ownership, "POLL_SECONDS", 0.05)
     monkeypatch.setattr(committer, "_RENEW_SECONDS", 0.05)
 
 
@@ -81,7 +81,7 @@ def test_a_paused_owner_is_succeeded_and_cannot_write_when_it_wakes(valkey, tmp_
         async with worker_at(valkey.url) as standing_by:
             await until(lambda: stored_bars(client) > 45)
             owner.send_signal(signal.SIGSTOP)
-            assert 0 < client.pttl(KEYS.lease) <= 1000 * (10 - standby.POLL_SECONDS - 2)
+            assert 0 < client.pttl(KEYS.lease) <= 1000 * (10 - ownership.POLL_SECONDS - 2)
             total = stored_bars(client) + 20
             await standing_by.run(SPEC, succeed)
         return total
@@ -159,7 +159,7 @@ def test_after_a_wipe_a_standby_lets_the_owner_restore_the_panel(valkey, caplog,
                 assert (await first.reader.meta("p")).definition.epoch == epoch
                 assert (first.load, second.load) == (1, 0)
 
-    monkeypatch.setattr(standby, "POLL_SECONDS", 0.05)  # so that it looks before the owner does
+    monkeypatch.setattr(ownership, "POLL_SECONDS", 0.05)  # so that it looks before the owner does
     caplog.set_level("INFO")
     asyncio.run(main())
 
@@ -182,7 +182,7 @@ def test_a_stop_does_not_wait_for_ever_on_a_missing_redis(valkey, monkeypatch, c
     async def main():
         async def drive(panel):
             await feed(panel, 5)
-            await panel.committer.flush()
+            await panel.flush()
             valkey.kill()
             await feed_and_stay(8)(panel)
 

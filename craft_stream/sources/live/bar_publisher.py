@@ -15,7 +15,7 @@ from craft_stream.market.times import DAY, format_time
 from craft_stream.market.watermark import FAR_FUTURE
 from craft_stream.sources.live.cursor import Checkpoint, encode_cursor
 from craft_stream.sources.live.panel_plans import PanelPlan
-from craft_stream.worker.sink import BarSink
+from craft_stream.worker.pipeline import BarSink
 
 _ALWAYS_SHOWN = (
     "bad_frame",
@@ -121,6 +121,4 @@ class BarPublisher:
         self._unpriced &= np.isnan(bar.close)
         if self._recorder:
             self._recorder.bar(bar)
-        await self._sink.process(
-            bar, cursor=self._cursor, counters=self.totals(), backfill=backfill
-        )
+        await self._sink.update(bar, cursor=self._cursor, counters=self.totals(), backfill=backfill)

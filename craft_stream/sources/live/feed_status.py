@@ -7,7 +7,7 @@ from craft_stream.market.times import MINUTE, SECOND, format_duration, format_ti
 from craft_stream.market.watermark import NEVER
 from craft_stream.protocol.messages import PanelState
 from craft_stream.sources.live.panel_plans import PanelPlan
-from craft_stream.worker.sink import BarSink
+from craft_stream.worker.pipeline import BarSink
 
 CONNECTING = "connecting"
 _SYMBOLS_NAMED = 10

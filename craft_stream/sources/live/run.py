@@ -23,7 +23,7 @@ from craft_stream.sources.live.log_source import LogSource
 from craft_stream.sources.live.panel_plans import PanelPlan
 from craft_stream.sources.live.venues.venue import Venue
 from craft_stream.sources.live.venues.venue_source import VenueSource
-from craft_stream.worker.sink import BarSink
+from craft_stream.worker.pipeline import BarSink
 from craft_stream.worker.worker import Worker
 
 logger = logging.getLogger(__name__)

@@ -2,26 +2,26 @@
 
 import asyncio
 import hashlib
-import time
 from collections.abc import AsyncGenerator, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from craft_stream.errors import InputError
 from craft_stream.files.history import History
+from craft_stream.gateway.server import Gateway
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND, format_time
 from craft_stream.model.engine import Engine
-from craft_stream.model.forecast import Forecast
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.encoding import measures_these
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.sources.replay.jsonl import Output
 from craft_stream.store.journal import encode_bar
 from craft_stream.store.settings import PanelSettings
-from craft_stream.worker.pipeline import REPLAY, Panel, PanelSpec
+from craft_stream.store.write_buffer import EncodedForecast
+from craft_stream.worker.pipeline import REPLAY, PanelPipeline, PanelSpec
 from craft_stream.worker.worker import Worker
 
-_BARS_A_READ = 256
+_BARS_PER_READ = 256
 
 
 @dataclass
@@ -48,6 +48,8 @@ def replay_spec(
     panel: PanelSettings,
     portfolios: PortfolioSettings | None = None,
 ) -> PanelSpec:
+    if portfolios:
+        portfolios.check(history.symbols, model.forecast_horizons)
     return PanelSpec(
         panel.panel,
         tuple(history.symbols),
@@ -68,10 +70,11 @@ async def replay_panel(
     speed: float | None = None,
     outputs: Sequence[Output] = (),
     progress: ReplayProgress | None = None,
+    gateway: Gateway | None = None,
 ) -> ReplayProgress:
     """Play to the end. A history too short for any forecast is an ``InputError``."""
     progress = progress or ReplayProgress()
-    await worker.run(spec, _Replay(worker, history, speed, outputs, progress).play)
+    await worker.run_alone(spec, _Replay(worker, history, speed, outputs, progress, gateway).play)
     progress.phase, progress.fraction = "ended", 1.0
     return progress
 
@@ -84,7 +87,9 @@ class _Replay:
         speed: float | None,
         outputs: Sequence[Output],
         progress: ReplayProgress,
+        gateway: Gateway | None,
     ) -> None:
+        self._gateway = gateway
         self._worker = worker
         self._history = history
         self._speed = speed
@@ -93,25 +98,24 @@ class _Replay:
         self._digest = hashlib.blake2b(digest_size=16)
         self._due: float | None = None
 
-    async def play(self, panel: Panel) -> None:
+    async def play(self, panel: PanelPipeline) -> None:
         progress = self._progress
         bars = self._read()
         try:
-            if panel.ledger.position.bars:
+            if panel.position.bars:
                 await self._skip_committed(panel, bars)
                 if (behind := await self._continue_outputs(panel)) is not None:
                     await bars.aclose()
                     bars = self._read()
                     await self._rewrite(panel, bars, behind)
-            panel.on_forecast = self._write
             async for bar in bars:
                 progress.phase = "warming up" if panel.bars_until_forecast else "forecasting"
                 await self._feed(panel, bar)
         finally:
             await bars.aclose()
-        panel.count(self._history.counters)
+        panel.set_counters(self._history.counters)
         if not progress.seq:
-            raise InputError(panel.ledger.engine.why_no_forecast())
+            raise InputError(panel.engine.why_no_forecast())
 
     async def _read(self) -> AsyncGenerator[Bar, None]:
         """Parsing is done on a thread, a batch at a time, so that it never stalls the loop."""
@@ -122,13 +126,13 @@ class _Replay:
                 yield bar
             if error:
                 raise error
-            if len(batch) < _BARS_A_READ:
+            if len(batch) < _BARS_PER_READ:
                 return
 
     def _next_batch(self, bars: Iterator[Bar]) -> tuple[list[tuple[Bar, float]], Exception | None]:
         batch: list[tuple[Bar, float]] = []
         try:
-            while len(batch) < _BARS_A_READ and (bar := next(bars, None)):
+            while len(batch) < _BARS_PER_READ and (bar := next(bars, None)):
                 batch.append((bar, self._history.progress))
         except InputError as error:
             return batch, error
@@ -143,8 +147,8 @@ class _Replay:
         self._digest.update(encode_bar(bar))
         return self._digest.digest()
 
-    async def _skip_committed(self, panel: Panel, bars: AsyncGenerator[Bar, None]) -> None:
-        position, progress = panel.ledger.position, self._progress
+    async def _skip_committed(self, panel: PanelPipeline, bars: AsyncGenerator[Bar, None]) -> None:
+        position, progress = panel.position, self._progress
         progress.phase = "checking"
         cursor, before_last = None, self._digest
         while progress.bars < position.bars and (bar := await anext(bars, None)):
@@ -167,13 +171,15 @@ class _Replay:
             )
         progress.resumed_bars, progress.seq = position.bars, position.seq
 
-    async def _continue_outputs(self, panel: Panel) -> list[Output] | None:
+    async def _continue_outputs(self, panel: PanelPipeline) -> list[Output] | None:
         """Returns the outputs that need the committed forecasts made again, or None to skip that.
 
         After a change of portfolios the list may be empty: the table shown needs them too.
         """
-        spec, ledger, warnings = panel.spec, panel.ledger, self._progress.warnings
-        seq, can_remake = ledger.position.seq, not ledger.definition.rebuilt_at
+        spec = panel.spec
+        seq = panel.position.seq
+        warnings = self._progress.warnings
+        can_remake = not panel.definition.rebuilt_at
         if not seq:
             return None
         behind = list(self._outputs)
@@ -198,33 +204,36 @@ class _Replay:
         return None
 
     async def _rewrite(
-        self, panel: Panel, bars: AsyncGenerator[Bar, None], outputs: list[Output]
+        self, panel: PanelPipeline, bars: AsyncGenerator[Bar, None], outputs: list[Output]
     ) -> None:
         """The same bars give the same forecasts, so a second engine makes the committed ones."""
         self._progress.phase = "rewriting"
         spec = panel.spec
         engine = Engine(spec.symbols, spec.model, timed=spec.timed)
-        while engine.bars_seen < panel.ledger.position.bars:
+        while engine.bars_seen < panel.position.bars:
             if forecast := engine.update(await anext(bars)).forecast:
                 self._progress.newest = payload = spec.encode(forecast)
                 for output in outputs:
                     output.write(payload, forecast)
             await asyncio.sleep(0)
 
-    async def _feed(self, panel: Panel, bar: Bar) -> None:
-        gateway = self._worker.gateway
+    async def _feed(self, panel: PanelPipeline, bar: Bar) -> None:
+        gateway = self._gateway
         # At full speed the warm-up waits for nobody, so too little history is found at once.
         if gateway and (self._speed or panel.bars_until_forecast <= 1):
             await gateway.pace(panel.spec.name)
         if self._speed:
             await self._wait_for_its_time(panel.spec, bar, self._speed)
-        await panel.process(bar, cursor=self._note(bar), counters=self._history.counters)
+        encoded = await panel.enqueue(bar, cursor=self._note(bar), counters=self._history.counters)
+        if encoded:
+            self._write(encoded)  # before the commit is sent, so that no file is behind Redis
+        await asyncio.sleep(0)
         if gateway and (self._speed or gateway.in_step):
-            await panel.committer.flush()
+            await panel.flush()
 
     async def _wait_for_its_time(self, spec: PanelSpec, bar: Bar, speed: float) -> None:
         """Time when the market was shut is left out. A bar without a time lasts a second."""
-        now, previous = time.monotonic(), self._progress.last_time
+        now, previous = self._worker.clock.monotonic(), self._progress.last_time
         if self._due is None or previous is None:
             self._due = now
             return
@@ -234,7 +243,8 @@ class _Replay:
         self._due = max(self._due + step, now - 1.0)
         await asyncio.sleep(self._due - now)
 
-    def _write(self, payload: bytes, forecast: Forecast) -> None:
-        self._progress.seq, self._progress.newest = forecast.seq, payload
+    def _write(self, encoded: EncodedForecast) -> None:
+        self._progress.seq = encoded.forecast.seq
+        self._progress.newest = encoded.payload
         for output in self._outputs:
-            output.write(payload, forecast)
+            output.write(encoded.payload, encoded.forecast)

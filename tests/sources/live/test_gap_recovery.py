@@ -16,7 +16,7 @@ from craft_stream.sources.live.feed_status import FeedStatus
 from craft_stream.sources.live.venues.gap_recovery import GapRecovery
 from craft_stream.sources.live.venues.trade_queue import TradeBatch
 from craft_stream.sources.live.venues.venue import Venue
-from craft_stream.worker.pipeline import Panel
+from craft_stream.worker.pipeline import PanelPipeline
 from tests.support.live import (
     LIBRARY_BARS,
     assert_true_to_tape,
@@ -72,9 +72,9 @@ async def test_history_joins_the_stream_with_no_hole_or_partial_bar(kind, shared
 async def test_a_new_panel_warms_up_then_is_live_at_once_on_the_newest_candle(
     shared, valkey, monkeypatch
 ):
-    states, report = [], Panel.report
+    states, report = [], PanelPipeline.report
     monkeypatch.setattr(
-        Panel, "report", lambda p, *news: states.append(news[0]) or report(p, *news)
+        PanelPipeline, "report", lambda p, *news: states.append(news[0]) or report(p, *news)
     )
     async with mock(Binance, shared, now=60.1) as venue, following(valkey, venue) as run:
         await venue.play(at(60.3))

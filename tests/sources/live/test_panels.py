@@ -10,7 +10,7 @@ from craft_stream.errors import InputError
 from craft_stream.market.times import MINUTE, SECOND
 from craft_stream.model.settings import ModelSettings
 from craft_stream.store import committer
-from craft_stream.worker import standby
+from craft_stream.worker import ownership
 from tests.support.live import (
     assert_true_to_tape,
     assert_unbroken,
@@ -67,7 +67,7 @@ async def test_one_failing_panel_does_not_stop_the_rest(kind, cause, shared, val
 async def test_a_panel_moves_to_a_second_worker_with_no_break_in_its_bars(
     shared, valkey, monkeypatch
 ):
-    monkeypatch.setattr(standby, "POLL_SECONDS", 0.05)
+    monkeypatch.setattr(ownership, "POLL_SECONDS", 0.05)
     monkeypatch.setattr(committer, "_RENEW_SECONDS", 0.05)
     panels = {"a": {"symbols": "BTC-USD"}, "b": {"symbols": "ETH-USD"}}
     venue = mock(Coinbase, shared)

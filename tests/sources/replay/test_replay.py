@@ -24,7 +24,7 @@ from craft_stream.files.settings import ReadSettings
 from craft_stream.model.engine import Engine
 from craft_stream.sources.replay.jsonl import claim
 from craft_stream.store.keys import panel_keys
-from craft_stream.worker import standby
+from craft_stream.worker import ownership
 from tests.support.panels import garch_closes, write_closes
 from tests.support.redis_servers import free_port
 from tests.support.workers import SMALL_FLAGS, SPEC, unbroken
@@ -268,7 +268,7 @@ def test_a_busy_port_is_refused():
 
 
 def test_a_panel_that_another_process_writes_is_refused(valkey, monkeypatch):
-    monkeypatch.setattr(standby, "LEASE_SECONDS", -1)
+    monkeypatch.setattr(ownership, "LEASE_SECONDS", -1)
     valkey.client.hset(panel_keys("default").lease, "worker", "desk:42:elsewhere:0")
     with pytest.raises(InputError, match="being written by process 42 on desk"):
         replay(f"all.csv --redis {valkey.url}")
