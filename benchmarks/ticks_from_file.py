@@ -23,20 +23,20 @@ BAR = "10s"
 SYMBOLS = 10
 
 
-def write_days(path: Path, ticks_a_day: int, days: int) -> None:
+def write_days(path: Path, ticks_per_day: int, days: int) -> None:
     import numpy as np
     import pandas as pd
 
     rng = np.random.default_rng(0)
-    milliseconds = np.sort(rng.integers(0, 23_400_000, ticks_a_day))
-    symbols = rng.integers(0, SYMBOLS, ticks_a_day)
-    walk = np.exp(rng.normal(0, 1e-5, ticks_a_day).cumsum())
+    milliseconds = np.sort(rng.integers(0, 23_400_000, ticks_per_day))
+    symbols = rng.integers(0, SYMBOLS, ticks_per_day)
+    walk = np.exp(rng.normal(0, 1e-5, ticks_per_day).cumsum())
     stamps = np.datetime64("2024-01-01T14:30") + milliseconds.astype("timedelta64[ms]")
     trades = {
         "time": np.datetime_as_string(stamps, timezone="UTC"),
         "symbol": np.char.add("S", symbols.astype(str)),
         "price": (50 * (symbols + 1) * walk).round(2),
-        "size": rng.integers(1, 1000, ticks_a_day),
+        "size": rng.integers(1, 1000, ticks_per_day),
     }
     header, rows = pd.DataFrame(trades).to_csv(index=False).split("\n", 1)
     with gzip.open(path, "wt", compresslevel=3) as file:

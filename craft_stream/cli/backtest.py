@@ -42,9 +42,9 @@ def backtest(
     import orjson
     from rich.console import Console
 
+    from craft_stream.cli.display.reading_progress import reading_progress
     from craft_stream.evaluation.backtest import backtest_history
     from craft_stream.files.history import open_history
-    from craft_stream.files.progress import reading_progress
 
     with reading_progress() as on_progress:
         history = open_history(files, reading, model.returns, on_progress)

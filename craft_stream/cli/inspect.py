@@ -38,17 +38,17 @@ def inspect(
 
     import orjson
 
-    from craft_stream.cli.display import inspection as report
+    from craft_stream.cli.display import inspection
+    from craft_stream.cli.display.reading_progress import reading_progress
     from craft_stream.files.history import load_history
-    from craft_stream.files.progress import reading_progress
 
     with reading_progress() as on_progress:
         history = load_history(files, reading, model.returns, on_progress)
     if as_csv:
-        for warning in report.warnings(history):
+        for warning in inspection.warnings(history):
             print(f"warning: {printable(warning)}", file=sys.stderr)
-        report.write_panel(history, sys.stdout)
+        inspection.write_panel(history, sys.stdout)
     elif as_json:
-        print(orjson.dumps(report.summary(history), option=orjson.OPT_INDENT_2).decode())
+        print(orjson.dumps(inspection.summary(history), option=orjson.OPT_INDENT_2).decode())
     else:
-        print(report.as_text(report.summary(history)))
+        print(inspection.as_text(inspection.summary(history)))

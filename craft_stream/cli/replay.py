@@ -39,7 +39,7 @@ def replay(
     if (step.wait_for or step.in_step) and not settings.serve:
         raise InputError("--wait-for and --in-step need --serve")
 
-    from craft_stream.files.progress import reading_progress
+    from craft_stream.cli.display.reading_progress import reading_progress
 
     with reading_progress() as on_progress:
         from craft_stream.cli.replay_session import ReplaySession, check_outputs

@@ -38,12 +38,12 @@ def tune(
 
     from rich.console import Console
 
+    from craft_stream.cli.display.reading_progress import reading_progress
     from craft_stream.cli.display.tuned_settings import tuned_settings
     from craft_stream.evaluation.executors import open_executor
     from craft_stream.evaluation.progress_bars import show_progress
     from craft_stream.evaluation.tuning.tune import tune_history
     from craft_stream.files.history import open_history
-    from craft_stream.files.progress import reading_progress
 
     with reading_progress() as on_progress:
         history = open_history(files, reading, model.returns, on_progress)

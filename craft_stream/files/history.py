@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.assemble.chunks import MEASURES, rows_a_chunk
-from craft_stream.files.assemble.data_quality import Survey
-from craft_stream.files.assemble.spool import Records, Scratch
-from craft_stream.files.findings import Findings
-from craft_stream.files.formats import open as opening
-from craft_stream.files.formats.sources import find_sources
-from craft_stream.files.limits import MAX_BARS
-from craft_stream.files.loading import Loader, Panel, Progress
+from craft_stream.files.assemble.chunks import rows_per_chunk
+from craft_stream.files.assemble.data_quality import DataQuality
+from craft_stream.files.assemble.spool import Scratch
+from craft_stream.files.formats.source_files import find_sources
+from craft_stream.files.layout.inputs import inputs_from_frames
+from craft_stream.files.loading import Loader, PanelChunks, Progress
+from craft_stream.files.read_report import ReadReport
+from craft_stream.files.rows.records import MEASURES, Records
 from craft_stream.files.settings import ReadSettings
+from craft_stream.files.size_limits import MAX_BARS
 from craft_stream.market.bars import Bar
 
 _ZONE_HINT = "; check --calendar and --timezone"
@@ -30,44 +31,45 @@ class History:
     The input has been read and checked in full. The bars wait in a temporary file.
     """
 
-    def __init__(self, panel: Panel, findings: Findings, returns: str) -> None:
+    def __init__(self, panel: PanelChunks, report: ReadReport, returns: str) -> None:
         self.symbols = panel.symbols
         self.bar_size = panel.bar_size
         """In nanoseconds; None if the input has no times."""
         self.timed = panel.bar_size is not None
         self.from_ticks = panel.from_ticks
-        self.findings = findings
+        self.report = report
         self.progress = 0.0
-        self.survey = Survey(panel.symbols, panel.bar_size, panel.dated)
-        self.survey.relative = returns == "simple" and not findings.not_positive
+        relative = returns == "simple" and not report.not_positive
+        self.quality = DataQuality(panel.symbols, panel.bar_size, panel.dated, relative)
         self._scratch = Scratch()
         for chunk in filter(len, panel.chunks):
-            self.survey.observe(chunk)
+            self.quality.update(chunk)
             self._scratch.write(chunk)
             self._dtype = chunk.dtype
             if len(self) > MAX_BARS:
                 raise InputError(f"more than {MAX_BARS:,} bars, the limit; use a longer --bar")
-        self.counters = dict(findings.counters)
+        self.counters = dict(report.counters)
         shut = self.counters.get("outside_hours", 0)
         if not len(self):
             counted = ", ".join(f"{number:,} {cause}" for cause, number in self.counters.items())
-            raise InputError(f"the input makes no bars ({counted})" + _ZONE_HINT * bool(shut))
-        self.warnings = [*findings.warnings, *self.survey.warnings()]
-        if self.counters.get("bad_print", 0) > max(findings.ticks / 20, 10):
+            hint = _ZONE_HINT if shut else ""
+            raise InputError(f"the input makes no bars ({counted}){hint}")
+        self.warnings = [*report.warnings, *self.quality.warnings()]
+        if self.counters.get("bad_print", 0) > max(report.ticks / 20, 10):
             self.warnings.append(
                 "many ticks were dropped as bad prints; if symbols are mixed up, see --columns, "
                 "and if the prices really leap so, see --bad-print"
             )
-        if shut > (findings.ticks or len(self) + shut) / 2:
+        if shut > (report.ticks or len(self) + shut) / 2:
             self.warnings.append(f"most of the input is outside trading hours{_ZONE_HINT}")
 
     @property
     def ticks(self) -> int:
         """Trades and quotes read; 0 for files of bars."""
-        return self.findings.ticks
+        return self.report.ticks
 
     def __len__(self) -> int:
-        return self.survey.n_bars
+        return self.quality.n_bars
 
     def __iter__(self) -> Iterator[Bar]:
         return self.bars()
@@ -76,7 +78,7 @@ class History:
         return f"<History of {', '.join(self.symbols)}: {len(self)} bars>"
 
     def chunks(self) -> Iterator[Records]:
-        step = rows_a_chunk(len(self.symbols))
+        step = rows_per_chunk(len(self.symbols))
         for first in range(0, len(self), step):
             count = min(step, len(self) - first)
             yield self._scratch.read(first * self._dtype.itemsize, count, self._dtype)
@@ -85,13 +87,13 @@ class History:
         done = 0
         for chunk in self.chunks():
             measures: list[Any] = [
-                np.ascontiguousarray(chunk[name]) if name in self.survey.measures else repeat(None)
+                np.ascontiguousarray(chunk[name]) if name in self.quality.measures else repeat(None)
                 for name in MEASURES
             ]
             gaps = chunk["after_gap"].astype(bool).tolist()
             for bar in map(Bar, chunk["time"].tolist(), *measures, gaps):
                 done += 1
-                self.progress = done / self.survey.n_bars
+                self.progress = done / self.quality.n_bars
                 yield bar
 
 
@@ -104,8 +106,8 @@ def load_history(
     """Like ``open_history``, but closes that are not positive are left for the caller to judge."""
     with ExitStack() as stack:
         loader = stack.enter_context(closing(Loader(settings, returns, on_progress)))
-        panel = loader.from_sources(find_sources(paths, stack, loader.findings.notes))
-        return History(panel, loader.findings, returns)
+        panel = loader.from_sources(find_sources(paths, stack, loader.report.notes))
+        return History(panel, loader.report, returns)
 
 
 def open_history(
@@ -136,21 +138,12 @@ def read_history(source: Any, *, returns: str = "simple", **settings: Any) -> Hi
     if all(isinstance(item, str | os.PathLike) for item in items):
         return open_history([os.fspath(item) for item in items], reading, returns)
     frames = source.items() if isinstance(source, Mapping) else [(None, item) for item in items]
-    parts = []
-    for symbol, frame in frames:
-        from craft_stream.files.formats.parquet import FrameTable
-
-        name = "the frame" if symbol is None else f"the frame of {symbol}"
-        for part in opening.study(None, FrameTable(frame, name), reading):
-            part.symbol = None if symbol is None else str(symbol)
-            parts.append(part)
-    if not parts:
-        raise InputError("no frames were given")
+    inputs = inputs_from_frames(frames, reading)
     with closing(Loader(reading, returns, None)) as loader:
-        return _usable(History(loader.from_parts(parts), loader.findings, returns))
+        return _usable(History(loader.from_tables(inputs), loader.report, returns))
 
 
 def _usable(history: History) -> History:
-    if history.findings.not_positive:
-        raise InputError(history.findings.not_positive)
+    if history.report.not_positive:
+        raise InputError(history.report.not_positive)
     return history

@@ -1,6 +1,5 @@
 """Reading every input once, and making one panel of them."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,26 +8,39 @@ import numpy as np
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
 from craft_stream.files.assemble import merging
+from craft_stream.files.assemble.bar_sizes import move_to_closes, panel_bar_sizes, with_bar_closes
+from craft_stream.files.assemble.chunks import chunks_of
+from craft_stream.files.assemble.duplicates import without_duplicates
 from craft_stream.files.assemble.resampling import resample, within_hours
-from craft_stream.files.assemble.spool import BAR, TICK, Records, Spool
-from craft_stream.files.describing import describe
-from craft_stream.files.findings import Findings
-from craft_stream.files.formats import captures
-from craft_stream.files.formats import open as opening
-from craft_stream.files.formats.sources import Source
-from craft_stream.files.layout.symbols import NOT_WANTED, Symbols
-from craft_stream.files.rows.decode import Part
+from craft_stream.files.assemble.spool import Spool
+from craft_stream.files.formats.raw_table import RawTable
+from craft_stream.files.formats.source_files import Source
+from craft_stream.files.layout.inputs import (
+    InputTable,
+    SeriesNumbers,
+    inputs_from_files,
+    number_series,
+    with_date_orders,
+)
+from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex
+from craft_stream.files.read_report import ReadReport
+from craft_stream.files.rows import captures
+from craft_stream.files.rows.bad_rows import reject_row
+from craft_stream.files.rows.decode import TableDecoder
+from craft_stream.files.rows.parsed_table import ParsedTable
+from craft_stream.files.rows.records import BAR, TICK, Records
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.times.bar_close import move_to_closes
 from craft_stream.market.hours import TradingHours
 from craft_stream.market.recording import is_recording
-from craft_stream.market.times import DAY, MINUTE, format_duration, format_time
+from craft_stream.market.times import DAY, MINUTE, format_time
 
 Progress = Callable[[float], None]
 
 
 @dataclass
-class Panel:
+class PanelChunks:
+    """The panel's bars, which are made as ``chunks`` is iterated, once."""
+
     symbols: tuple[str, ...]
     bar_size: int | None
     chunks: Iterable[Records]
@@ -37,15 +49,20 @@ class Panel:
 
 
 class Loader:
+    """Spools the records of every input, and then merges them by time. Use it once."""
+
     def __init__(self, settings: ReadSettings, returns: str, on_progress: Progress | None) -> None:
-        self.findings = Findings()
-        self._settings, self._returns, self._on_progress = settings, returns, on_progress
+        self.report = ReadReport()
+        self._settings = settings
+        self._returns = returns
+        self._on_progress = on_progress
         self._hours = TradingHours(settings.calendar) if settings.calendar else None
-        self._symbols = Symbols(settings.symbols)
-        self._ticks, self._bars = Spool(TICK), Spool(BAR)
-        self._ticked: set[int] = set()
-        self._tapes: list[merging.Tape] = []
-        self._barred: set[int] = set()
+        self._symbols = SymbolIndex(settings.symbols)
+        self._ticks = Spool(TICK)
+        self._bars = Spool(BAR)
+        self._tick_symbols: set[int] = set()
+        self._tick_spans: list[merging.TickSpan] = []
+        self._bar_symbols: set[int] = set()
         self._bytes_before: dict[Source, int] = {}
         self._bytes_in_all = 0
 
@@ -53,7 +70,7 @@ class Loader:
         self._ticks.close()
         self._bars.close()
 
-    def from_sources(self, sources: Sequence[Source]) -> Panel:
+    def from_sources(self, sources: Sequence[Source]) -> PanelChunks:
         for source in sources:
             self._bytes_before[source] = self._bytes_in_all
             self._bytes_in_all += source.packed_size
@@ -63,85 +80,107 @@ class Loader:
                 raise InputError(f"{recordings[0].name}: a recording cannot be mixed with files")
             return self._from_recordings(sources)
         if not (format := self._settings.format or captures.detect_format(sources[0])):
-            return self.from_parts(opening.open_parts(sources, self._settings, self.findings))
+            return self.from_tables(inputs_from_files(sources, self._settings, self.report))
         self._symbols = captures.frame_symbols(format, self._settings.symbols)
         for index, source in enumerate(sources):
-            batches = captures.frame_records(source, format, self._symbols, self.findings)
-            self._add_ticks(self._reporting(batches, source), index)
+            batches = captures.frame_records(source, format, self._symbols, self.report)
+            for number, records in enumerate(self._reporting(batches, source)):
+                self._add_ticks(records, (index, number))
         return self._from_ticks()
 
-    def from_parts(self, parts: Sequence[Part]) -> Panel:
-        untimed = [part for part in parts if not part.layout.timed]
-        if untimed and (len(untimed) < len(parts) or self._settings.bar or self._hours):
-            use = "be merged with files that have"
-            use = use if len(untimed) < len(parts) else "use --bar or --calendar"
-            raise InputError(f"{untimed[0].table.name}: has no times, so it cannot {use}")
-        opening.settle_date_orders(parts, self._settings)
-        opening.number_series(parts, self._symbols)
-        for index, part in enumerate(parts):
-            batches = part.records(index, self._symbols, self._settings, self.findings)
-            batches = self._reporting(batches, part.source)
-            if part.layout.is_ticks:
-                self._add_ticks(batches, index, part)
-            else:
-                self._add_bars(batches, index, part)
-        move_to_closes(parts, self._bars, self._settings)
-        for part in parts:
-            self.findings.files.append(describe(part))
-            self.findings.warnings += [f"{part.table.name}: {w}" for w in part.layout.warnings]
-        self._note_empty_columns(parts)
-        self.findings.warnings += merging.overlap_warning(self._tapes)
-        return self._from_bars(parts) if self._barred else self._from_ticks()
+    def from_tables(self, inputs: Sequence[InputTable]) -> PanelChunks:
+        self._check_untimed(inputs)
+        inputs = with_date_orders(inputs, self._settings.date_order)
+        numbered = number_series(inputs, self._symbols)
+        tables = [self._read(own, index, numbered[index]) for index, own in enumerate(inputs)]
+        tables = with_bar_closes(tables, self._settings)
+        move_to_closes(self._bars, tables)
+        for parsed in tables:
+            self.report.files.append(parsed.describe())
+            for warning in parsed.layout.warnings:
+                self.report.warnings.append(f"{parsed.table.name}: {warning}")
+        self._note_empty_columns(inputs, numbered)
+        self.report.warnings += merging.overlap_warning(self._tick_spans)
+        return self._from_bars(tables) if self._bar_symbols else self._from_ticks()
 
-    def _add_ticks(self, batches: Iterable[Records], index: int, part: Part | None = None) -> None:
-        n_signed, ticked, earlier = 0, set[int](), len(self._ticks.runs)
-        for number, records in enumerate(batches):
-            self._ticks.add(records, (index, number * ((part and part.direction) or 1)))
-            self.findings.ticks += len(records)
-            prices = np.ascontiguousarray(records["close"])
-            priced = np.isfinite(prices)
-            if self._returns == "simple":
-                n_signed += int(np.count_nonzero(prices < 0))
-                priced &= prices > 0
-            owners = records["symbol"] if priced.all() else records["symbol"][priced]
-            ticked.update(np.flatnonzero(np.bincount(owners)).tolist())
-        self._ticked |= ticked
-        if part and (runs := self._ticks.runs[earlier:]) and "id" not in part.layout.series[None]:
-            span = min(run.page_starts[0] for run in runs), max(run.last for run in runs)
-            self._tapes.append(merging.Tape(*span, part.table.name, ticked))
-        if n_signed and part:
-            self.findings.warnings.append(
-                f"{part.table.name}: {n_signed:,} negative prices were dropped; if they are real, "
-                "use --returns difference"
+    def _check_untimed(self, inputs: Sequence[InputTable]) -> None:
+        untimed = [own for own in inputs if not own.layout.timed]
+        if not untimed:
+            return
+        refusal = f"{untimed[0].table.name}: has no times, so it cannot"
+        if len(untimed) < len(inputs):
+            raise InputError(f"{refusal} be merged with files that have")
+        if self._settings.bar or self._hours:
+            raise InputError(f"{refusal} use --bar or --calendar")
+
+    def _read(self, own: InputTable, index: int, numbers: SeriesNumbers) -> ParsedTable:
+        """Spool one table's records."""
+        decoder = TableDecoder(own, numbers, self._symbols, self._settings, self.report)
+        if own.layout.is_ticks:
+            self._read_ticks(own, index, decoder)
+        else:
+            self._read_bars(own, index, decoder)
+        return decoder.result()
+
+    def _read_ticks(self, own: InputTable, index: int, decoder: TableDecoder) -> None:
+        runs_before = len(self._ticks.runs)
+        priced: set[int] = set()
+        n_negative = 0
+        for number, records in enumerate(self._reporting(decoder.records(), own.source)):
+            priced |= self._add_ticks(records, (index, -number if decoder.newest_first else number))
+            n_negative += int(np.count_nonzero(records["close"] < 0))
+        runs = self._ticks.runs[runs_before:]
+        if runs and "id" not in own.layout.first_series:
+            first = min(run.page_starts[0] for run in runs)
+            last = max(run.last for run in runs)
+            self._tick_spans.append(merging.TickSpan(first, last, own.table.name, priced))
+        if n_negative and self._returns == "simple":
+            self.report.warnings.append(
+                f"{own.table.name}: {n_negative:,} negative prices were dropped; if they are "
+                "real, use --returns difference"
             )
 
-    def _add_bars(self, batches: Iterable[Records], index: int, part: Part) -> None:
-        for number, records in enumerate(batches):
-            if self._returns == "simple":
-                records = self._screen_signs(records, part)
-            self._bars.add(records, (index, number))
-            if not part.holds_volumes:
-                self._barred.update(np.flatnonzero(np.bincount(records["symbol"])).tolist())
+    def _add_ticks(self, records: Records, rank: tuple[int, int]) -> set[int]:
+        """Returns the symbols that have a usable price among these ticks."""
+        self._ticks.add(records, rank)
+        self.report.ticks += len(records)
+        prices = np.ascontiguousarray(records["close"])
+        usable = np.isfinite(prices)
+        if self._returns == "simple":
+            usable &= prices > 0
+        priced = _distinct(records["symbol"] if usable.all() else records["symbol"][usable])
+        self._tick_symbols |= priced
+        return priced
 
-    def _screen_signs(self, records: Records, part: Part) -> Records:
+    def _read_bars(self, own: InputTable, index: int, decoder: TableDecoder) -> None:
+        for number, records in enumerate(self._reporting(decoder.records(), own.source)):
+            records["table"] = index
+            if self._returns == "simple":
+                records = self._screen_signs(records, own.table)
+            self._bars.add(records, (index, number))
+            if not own.holds_volumes:
+                self._bar_symbols |= _distinct(records["symbol"])
+
+    def _screen_signs(self, records: Records, table: RawTable) -> Records:
         records["low"][records["low"] < 0] = np.nan
         wrong = records["close"] <= 0
         if not wrong.any():
             return records
-        first, skip = records[wrong.argmax()], self._settings.skip_bad_rows
+        first = records[wrong.argmax()]
+        skip = self._settings.skip_bad_rows
         message = (
-            f"{part.table.place(first['line'])}: {self._symbols.names[first['symbol']]} is "
+            f"{table.place(first['line'])}: {self._symbols.names[first['symbol']]} is "
             f"{first['close']:g}, and a simple return needs a positive price; for yields, spreads "
             "and prices that cross zero use --returns difference"
         )
         if not skip:
-            self.findings.not_positive = self.findings.not_positive or (
+            self.report.not_positive = self.report.not_positive or (
                 f"{message}, or drop such values with --skip-bad-rows"
             )
             return records
-        if not self.findings.counters["invalid_price"]:
-            self.findings.warnings.append(f"dropped prices, the first at {message}")
-        self.findings.count("invalid_price", wrong.sum())
+        if not self.report.counters["invalid_price"]:
+            self.report.warnings.append(f"dropped prices, the first at {message}")
+        self.report.count("invalid_price", wrong.sum())
         return records[~wrong]
 
     def _reporting(self, batches: Iterator[Records], source: Source | None) -> Iterator[Records]:
@@ -151,113 +190,100 @@ class Loader:
                 done = self._bytes_before[source] + source.share_read * source.packed_size
                 self._on_progress(done / max(self._bytes_in_all, 1))
 
-    def _note_empty_columns(self, parts: Sequence[Part]) -> None:
-        named = {number for p in parts if not p.holds_volumes for number in p.numbers.values()}
-        if empty := sorted(named - self._barred - self._ticked - {NOT_WANTED}):
+    def _note_empty_columns(
+        self, inputs: Sequence[InputTable], numbered: Sequence[SeriesNumbers]
+    ) -> None:
+        named: set[int] = set()
+        for own, numbers in zip(inputs, numbered, strict=True):
+            if not own.holds_volumes:
+                named.update(numbers.values())
+        if empty := sorted(named - self._bar_symbols - self._tick_symbols - {NOT_WANTED}):
             listed = ", ".join(self._symbols.names[number] for number in empty[:20])
-            self.findings.warnings.append(f"left out for having no prices: {listed}")
+            self.report.warnings.append(f"left out for having no prices: {listed}")
 
     def _order(self, priced: set[int]) -> tuple[tuple[str, ...], list[int], Ints]:
         """The panel's symbols, their numbers, and each number's column in the panel."""
         order = self._symbols.in_order(priced)
         if not order:
-            raise InputError("; ".join(["the input holds no prices", *self.findings.warnings[:1]]))
+            raise InputError("; ".join(["the input holds no prices", *self.report.warnings[:1]]))
         places = np.full(len(self._symbols.names), -1)
         places[order] = range(len(order))
         return tuple(self._symbols.names[number] for number in order), order, places
 
-    def _from_ticks(self) -> Panel:
-        names, _, places = self._order(self._ticked)
+    def _from_ticks(self) -> PanelChunks:
+        names, _, places = self._order(self._tick_symbols)
         if not self._settings.bar:
-            self.findings.notes.append("ticks make bars of 1m (--bar)")
+            self.report.notes.append("ticks make bars of 1m (--bar)")
         size = self._settings.bar or MINUTE
-        return Panel(names, size, self._tick_chunks(places, size), from_ticks=True)
+        return PanelChunks(names, size, self._tick_chunks(places, size), from_ticks=True)
 
     def _tick_chunks(self, places: Ints, size: int) -> Iterator[Records]:
         return merging.bars_from_ticks(
-            self._ticks, places, size, self._settings, self._returns, self.findings
+            self._ticks, places, size, self._settings, self._returns, self.report
         )
 
-    def _from_recordings(self, sources: Sequence[Source]) -> Panel:
-        recordings = captures.Recordings(sources, self._symbols, self.findings)
-        own, size = recordings.bar_size, self._settings.bar or recordings.bar_size
+    def _from_recordings(self, sources: Sequence[Source]) -> PanelChunks:
+        recordings = captures.Recordings(sources, self._symbols, self.report)
+        own = recordings.bar_size
+        size = self._settings.bar or recordings.bar_size
         if size % own:
-            self._add_ticks(recordings.tick_records(), 0)
+            for number, records in enumerate(recordings.tick_records()):
+                self._add_ticks(records, (0, number))
             return self._from_ticks()
         names, order, _ = self._order(set(recordings.numbers.tolist()) - {NOT_WANTED})
-        chunks = self._reshaped(recordings.chunks(order), own, size if size > own else None)
-        return Panel(names, size, chunks, from_ticks=True)
+        recorded = chunks_of(recordings.bars(order), len(order))
+        chunks = self._reshaped(recorded, own, size if size > own else None)
+        return PanelChunks(names, size, chunks, from_ticks=True)
 
-    def _from_bars(self, parts: Sequence[Part]) -> Panel:
-        names, _, places = self._order(self._barred | self._ticked)
-        own, size = self._bar_sizes(parts)
-        roles = {role for p in parts for series in p.layout.series.values() for role in series}
-        roles |= {"volume"} if any(part.holds_volumes for part in parts) else set()
+    def _from_bars(self, tables: Sequence[ParsedTable]) -> PanelChunks:
+        names, _, places = self._order(self._bar_symbols | self._tick_symbols)
+        own, size = panel_bar_sizes(tables, self._settings.bar, self.report)
+        if self._tick_symbols and own:
+            self._add_tick_bars(tables, size or own)
+        self._refuse_far_future(tables)
+        chunks: Iterable[Records] = self._bar_chunks(tables, places)
+        if own:
+            chunks = self._reshaped(chunks, own, size)
+        all_dated = all(parsed.closes.dated for parsed in tables if parsed.n_rows)
+        return PanelChunks(names, size or own, chunks, all_dated and (size or DAY) % DAY == 0)
+
+    def _bar_chunks(self, tables: Sequence[ParsedTable], places: Ints) -> Iterator[Records]:
+        roles = {role for own in tables for series in own.layout.series.values() for role in series}
+        if any(own.holds_volumes for own in tables):
+            roles.add("volume")
         measures = ["close", *(name for name in ("volume", "high", "low") if name in roles)]
-        if self._ticked and own:
-            self._add_tick_bars(parts, size or own)
-        self._refuse_far_future(parts)
-        names_met, choice = self._symbols.names, self._settings.duplicates
-        chunks: Iterable[Records] = (
-            chunk
-            for window in self._bars.windows()
-            for chunk in merging.dense_chunks(
-                merging.without_duplicates(window, parts, names_met, choice, self.findings),
-                places,
-                measures,
-            )
-        )
-        dated = all(part.dated for part in parts if part.first_time is not None)
-        chunks = self._reshaped(chunks, own, size) if own else chunks
-        return Panel(names, size or own, chunks, dated and not (size or DAY) % DAY)
+        choice = self._settings.duplicates
+        for window in self._bars.windows():
+            records = without_duplicates(window, tables, self._symbols.names, choice, self.report)
+            yield from merging.dense_chunks(records, places, measures)
 
-    def _add_tick_bars(self, parts: Sequence[Part], size: int) -> None:
-        index = next(index for index, part in enumerate(parts) if part.layout.is_ticks)
-        numbers = sorted(self._ticked)
+    def _add_tick_bars(self, tables: Sequence[ParsedTable], size: int) -> None:
+        """Where files of ticks and of bars are mixed, the ticks become bars first."""
+        index = next(index for index, parsed in enumerate(tables) if parsed.layout.is_ticks)
+        numbers = sorted(self._tick_symbols)
         places = np.full(len(self._symbols.names), -1)
         places[numbers] = range(len(numbers))
         for chunk in self._tick_chunks(places, size):
             self._bars.add(merging.as_records(chunk, numbers, index), (index, 0))
 
-    def _bar_sizes(self, parts: Sequence[Part]) -> tuple[int | None, int | None]:
-        """The files' own bar size, and the one to resample to, if any."""
-        if not parts[0].layout.timed:
-            return None, None
-        asked, rows = self._settings.bar, Counter[int]()
-        for part in parts:
-            if part.bar_size and not part.holds_volumes:
-                rows[part.bar_size] += part.description.rows
-        if not rows:
-            return asked or DAY, None
-        sizes = sorted(rows)
-        if asked and asked < sizes[-1]:
-            coarse = next(part for part in parts if part.bar_size == sizes[-1])
-            if coarse.dated or min(coarse.spacing.steps, default=sizes[-1]) > asked:
-                raise InputError(
-                    f"--bar {format_duration(asked)} is shorter than the bars of "
-                    f"{coarse.table.name}, which are {format_duration(sizes[-1])}"
-                )
-        if len(sizes) > 1 and not asked:
-            listed = " and ".join(map(format_duration, sizes))
-            self.findings.warnings.append(
-                f"the files have bars of {listed}; all become the longest"
-            )
-            asked = sizes[-1]
-        return min(sizes[0], asked or sizes[0]), asked
-
-    def _refuse_far_future(self, parts: Sequence[Part]) -> None:
+    def _refuse_far_future(self, tables: Sequence[ParsedTable]) -> None:
         """A last bar that comes longer after the rest than they span has a wrong date."""
         first = min(int(run.page_starts[0]) for run in self._bars.runs)
         [last] = self._bars.newest()
         time = int(last["time"])
         for previous in self._bars.newest(before=time)["time"].tolist():
             span = previous - first
-            if parts[0].layout.timed and span and time - previous > max(span, 2 * 366 * DAY):
+            if tables[0].layout.timed and span and time - previous > max(span, 2 * 366 * DAY):
                 cause = f"the date {format_time(time - 1)[:10]} is far in the future of the rest"
-                parts[last["part"]].reject(last["line"], cause)
+                place = tables[last["table"]].table.place(last["line"])
+                reject_row(place, cause, self._settings.skip_bad_rows, self.report)
                 self._bars.stop = time
 
     def _reshaped(self, chunks: Iterable[Records], own: int, size: int | None) -> Iterable[Records]:
         if self._hours:
-            chunks = within_hours(chunks, own, self._hours, self.findings)
+            chunks = within_hours(chunks, own, self._hours, self.report)
         return resample(chunks, own, size, self._hours) if size else chunks
+
+
+def _distinct(symbols: Ints) -> set[int]:
+    return set(np.flatnonzero(np.bincount(symbols)).tolist())

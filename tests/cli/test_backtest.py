@@ -34,7 +34,7 @@ def test_json_is_alone_on_stdout():
 
 def test_reading_shows_its_progress(monkeypatch):
     shares = []
-    progress = "craft_stream.files.progress.reading_progress"
+    progress = "craft_stream.cli.display.reading_progress.reading_progress"
     monkeypatch.setattr(progress, lambda: nullcontext(shares.append))
     with pytest.raises(InputError, match="too little history"):
         run(PANEL, *QUICK, "--last-bars", 5)

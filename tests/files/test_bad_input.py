@@ -55,6 +55,18 @@ def test_quotes_in_a_note_lose_no_row(tmp_path):
     assert panel(path) == panel(write(tmp_path, wide(ROWS), "clean.csv"))
 
 
+@pytest.mark.parametrize("position", [3, 10])
+def test_a_line_that_is_not_json_is_a_bad_row_but_those_words_are_data(tmp_path, position):
+    lines = [
+        f'{{"note": "not JSON", "date": "2024-01-{day}", "close": 1}}' for day in range(10, 20)
+    ]
+    lines.insert(position, '{"date": "2024-')
+    path = write(tmp_path, "\n".join(lines))
+    assert f"line {position + 1}: not a JSON record" in refusal(path)
+    history = read_history(path, skip_bad_rows=True)
+    assert (len(history), history.counters) == (10, {"bad_row": 1})
+
+
 def test_columns_with_no_header_need_names(tmp_path):
     path = write(tmp_path, "\n".join(ROWS))
     assert "--columns" in refusal(path)

@@ -100,7 +100,7 @@ def test_a_split_is_warned_of_and_a_crash_is_not():
     assert "2020-04-30" in split.warnings[0] and "4-for-1" in split.warnings[0]
     crash = read_history(closes.mul(np.where(after, 0.8, 1), axis=0))
     assert not crash.warnings
-    assert [jump.time for jump in crash.survey.jumps()] == [pd.Timestamp("2020-05-01").value]
+    assert [jump.time for jump in crash.quality.jumps()] == [pd.Timestamp("2020-05-01").value]
 
 
 def test_late_early_and_empty_symbols_are_named():

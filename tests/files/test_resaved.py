@@ -116,6 +116,8 @@ WRAPPINGS = {
     "header_again": lambda text, _: text.replace("\n", "\n" + text.split("\n")[0] + "\n", 3),
     "gzip": lambda text, _: gzip.compress(text.encode()),
     "bzip2": lambda text, _: bz2.compress(text.encode()),
+    "bzip2_fastest": lambda text, _: bz2.compress(text.encode(), 1),
+    "bzip2_level_6": lambda text, _: bz2.compress(text.encode(), 6),
     "xz": lambda text, _: lzma.compress(text.encode()),
     "zstd": lambda text, _: pa.compress(text.encode(), "zstd", asbytes=True),
     "zip": zipped,

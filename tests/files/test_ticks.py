@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from craft_stream.files.assemble.spool import TICK, Spool
+from craft_stream.files.assemble.spool import Spool
 from craft_stream.files.formats.csv import DelimitedTable
 from craft_stream.files.history import read_history
+from craft_stream.files.rows.records import TICK
 from craft_stream.market.bars import Bar
 from craft_stream.market.recording import Recorder
 from craft_stream.market.ticks import Ticks

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from craft_stream.files.cells.stamps import NAIVE, read_stamps
 from craft_stream.files.history import read_history
-from craft_stream.files.times.time_text import NAIVE, read_stamps
 from tests.support.histories import panel, refusal, write
 
 
@@ -156,6 +156,17 @@ def test_a_file_with_no_times_counts_steps(tmp_path, text):
     assert (history.timed, history.bar_size) == (False, None)
     assert panel(history) == ["time,A", "1,5.5", "2,6.5"]
     assert "no times" in refusal(path, bar="1h")
+
+
+@pytest.mark.parametrize("ticker", ["IT", "NI", "NIT", "T", "N"])
+def test_a_first_column_of_whole_prices_is_not_taken_for_row_numbers(tmp_path, ticker):
+    path = write(tmp_path, f"{ticker},B\n410,20\n412,21\n409,22")
+    assert panel(path) == [f"time,{ticker},B", "1,410.0,20.0", "2,412.0,21.0", "3,409.0,22.0"]
+
+
+@pytest.mark.parametrize("letter", "nitNIT")
+def test_a_letter_may_name_the_row_numbers(tmp_path, letter):
+    assert panel(write(tmp_path, f"{letter},B\n7,20\n8,21")) == ["time,B", "7,20.0", "8,21.0"]
 
 
 @pytest.mark.parametrize("header", ["time,A", "when,A"])

@@ -18,33 +18,34 @@ _JUMPS_SHOWN = 10
 
 
 def summary(history: History) -> dict[str, Any]:
-    survey, findings = history.survey, history.findings
-    label = survey.label
+    quality = history.quality
+    report = history.report
+    label = quality.label
     return {
         "symbols": list(history.symbols),
         "bars": len(history),
-        "ticks": findings.ticks,
+        "ticks": report.ticks,
         "bar": format_duration(history.bar_size) if history.bar_size else None,
-        "first": label(survey.first_time),
-        "last": label(survey.last_time),
-        "measures": sorted(survey.measures),
-        "files": [asdict(description) for description in findings.files],
+        "first": label(quality.first_time),
+        "last": label(quality.last_time),
+        "measures": sorted(quality.measures),
+        "files": [asdict(description) for description in report.files],
         "series": [
             {
                 "symbol": symbol,
-                "bars": int(survey.n_priced[at]),
-                "first": label(int(survey.first_priced[at])),
-                "last": label(int(survey.last_priced[at])),
-                "first_close": float(survey.first_close[at]),
-                "last_close": float(survey.last_close[at]),
+                "bars": int(quality.n_priced[at]),
+                "first": label(int(quality.first_priced[at])),
+                "last": label(int(quality.last_priced[at])),
+                "first_close": float(quality.first_close[at]),
+                "last_close": float(quality.last_close[at]),
             }
             for at, symbol in enumerate(history.symbols)
-            if survey.n_priced[at]
+            if quality.n_priced[at]
         ],
-        "gaps": survey.n_gaps,
+        "gaps": quality.n_gaps,
         "longest_gaps": [
             {"from": label(start), "to": label(start + length), "length": _span(length, history)}
-            for length, start in survey.longest_gaps
+            for length, start in quality.longest_gaps
         ],
         "jumps": [
             {
@@ -54,21 +55,21 @@ def summary(history: History) -> dict[str, Any]:
                 "to": jump.after,
                 "usual_moves": round(jump.multiple),
             }
-            for jump in survey.jumps()[:_JUMPS_SHOWN]
+            for jump in quality.jumps()[:_JUMPS_SHOWN]
         ],
         "counters": history.counters,
-        "notes": findings.notes,
+        "notes": report.notes,
         "warnings": warnings(history),
     }
 
 
 def warnings(history: History) -> list[str]:
-    return [*filter(None, [history.findings.not_positive]), *history.warnings]
+    return [*filter(None, [history.report.not_positive]), *history.warnings]
 
 
 def write_panel(history: History, out: TextIO) -> None:
     # An apostrophe keeps a spreadsheet from running a name as a formula.
-    names = ["'" * name.startswith(tuple("=+-@")) + name for name in history.symbols]
+    names = [f"'{name}" if name.startswith(tuple("=+-@")) else name for name in history.symbols]
     csv.writer(out, lineterminator="\n").writerow(["time", *names])
     last = np.full(len(names), np.nan)
     for chunk in history.chunks():
@@ -78,7 +79,7 @@ def write_panel(history: History, out: TextIO) -> None:
             last = closes[-1]
         for time, row in zip(chunk["time"].tolist(), closes.tolist(), strict=True):
             cells = ",".join(map(repr, row)).replace("nan", "")
-            out.write(f"{history.survey.label(time)},{cells}\n")
+            out.write(f"{history.quality.label(time)},{cells}\n")
 
 
 def as_text(facts: dict[str, Any]) -> str:
@@ -95,7 +96,7 @@ def _span(length: int, history: History) -> str:
 
 
 def _item(label: str, texts: list[str]) -> Iterator[str]:
-    for at, text in enumerate(texts):
+    for at, text in enumerate(filter(None, texts)):
         yield f"  {'' if at else label:<11}{text}"
 
 
@@ -108,12 +109,13 @@ def _files(files: list[dict[str, Any]]) -> Iterator[str]:
         yield from (file["file"] for file in group[:_FILES_SHOWN])
         if len(group) > _FILES_SHOWN:
             yield f"and {len(group) - _FILES_SHOWN} more files"
-        file, rows = group[0], sum(file["rows"] for file in group)
+        file = group[0]
+        rows = sum(member["rows"] for member in group)
         columns = ", ".join(f"{role} = {name}" for role, name in file["columns"].items())
         yield from _item("layout", [f"{file['layout']}, {rows:,} rows of {file['format']}"])
-        for label, text in (("columns", columns), ("times", file["times"])):
-            yield from _item(label, [text] * bool(text))
-        yield from _item("time zone", [file["timezone"]] * bool(file["timezone"]))
+        yield from _item("columns", [columns])
+        yield from _item("times", [file["times"]])
+        yield from _item("time zone", [file["timezone"]])
         yield from _item("assumed", file["assumptions"])
         yield ""
 
@@ -134,7 +136,7 @@ def _panel(facts: dict[str, Any]) -> Iterator[str]:
     yield from _item("span", [f"{facts['first']} to {facts['last']}"])
     yield from _item("gaps", [f"{facts['gaps']:,}; the longest:", *gaps[:3]] if gaps else ["none"])
     yield from _item("jumps", jumps or ["none suspect"])
-    yield from _item("counted", [", ".join(counted)] * bool(counted))
+    yield from _item("counted", [", ".join(counted)])
     yield from _item("notes", facts["notes"])
     yield ""
     table = [["symbol", "bars", "first", "close", "last", "close"]]

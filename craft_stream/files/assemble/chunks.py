@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from craft_stream.files.assemble.spool import Records
+from craft_stream.files.rows.records import MEASURES, Records
 from craft_stream.market.bars import Bar, BarColumns
 
-MEASURES = ("close", "volume", "high", "low", "variance")
-_CELLS_A_CHUNK = 20_000
+_CELLS_PER_CHUNK = 20_000
 
 
-def rows_a_chunk(n_symbols: int) -> int:
-    return _CELLS_A_CHUNK // n_symbols + 1
+def rows_per_chunk(n_symbols: int) -> int:
+    return _CELLS_PER_CHUNK // n_symbols + 1
 
 
 def blank_chunk(n_bars: int, n_symbols: int, measures: Iterable[str]) -> Records:
@@ -30,7 +29,7 @@ def measures_of(chunk: Records) -> list[str]:
 
 
 def chunks_of(bars: Iterator[Bar], n_symbols: int) -> Iterator[Records]:
-    while batch := list(islice(bars, rows_a_chunk(n_symbols))):
+    while batch := list(islice(bars, rows_per_chunk(n_symbols))):
         chunk = blank_chunk(len(batch), n_symbols, MEASURES)
         chunk["time"] = [bar.time for bar in batch]
         chunk["after_gap"] = [bar.after_gap for bar in batch]
@@ -42,13 +41,18 @@ def chunks_of(bars: Iterator[Bar], n_symbols: int) -> Iterator[Records]:
 
 
 def gathered(runs: Iterable[BarColumns], n_symbols: int) -> Iterator[Records]:
+    """The bar builder's short runs of bars, joined into chunks."""
     waiting: list[BarColumns] = []
-    count, size = 0, rows_a_chunk(n_symbols)
+    count = 0
+    size = rows_per_chunk(n_symbols)
     for run in runs:
-        waiting += [run] if run.times else []
-        if (count := count + len(run.times)) >= size:
+        if run.times:
+            waiting.append(run)
+            count += len(run.times)
+        if count >= size:
             yield _joined(waiting, n_symbols)
-            waiting, count = [], 0
+            waiting = []
+            count = 0
     if count:
         yield _joined(waiting, n_symbols)
 
@@ -56,7 +60,8 @@ def gathered(runs: Iterable[BarColumns], n_symbols: int) -> Iterator[Records]:
 def _joined(runs: list[BarColumns], n_symbols: int) -> Records:
     times, values, gaps = zip(*runs, strict=True)
     chunk = blank_chunk(sum(map(len, times)), n_symbols, MEASURES)
-    chunk["time"], chunk["after_gap"] = list(chain(*times)), list(chain(*gaps))
+    chunk["time"] = list(chain(*times))
+    chunk["after_gap"] = list(chain(*gaps))
     for name, measure in zip(MEASURES, np.concatenate(values, axis=1), strict=True):
         chunk[name] = measure
     return chunk
@@ -65,5 +70,5 @@ def _joined(runs: list[BarColumns], n_symbols: int) -> Records:
 def carried(closes: Records, before: Records) -> Records:
     """``before``, and then each row with missing closes filled from the rows above."""
     closes = np.vstack([before, closes])
-    rows = np.arange(len(closes))[:, None] * ~np.isnan(closes)
+    rows = np.where(np.isnan(closes), 0, np.arange(len(closes))[:, None])
     return np.take_along_axis(closes, np.maximum.accumulate(rows, axis=0), axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from craft_stream.files.assemble.chunks import carried, measures_of
-from craft_stream.files.assemble.spool import Records
+from craft_stream.files.rows.records import Records
 from craft_stream.market.times import DAY, format_time
 
 _LISTED = 5
@@ -25,21 +25,31 @@ class Jump:
     after: float
 
 
-class Survey:
-    def __init__(self, symbols: tuple[str, ...], bar_size: int | None, dated: bool) -> None:
-        self.symbols, self.bar_size, self.dated = symbols, bar_size, dated
-        self.relative = True
+class DataQuality:
+    """Running totals over the bars. Each array has one entry per symbol."""
+
+    def __init__(
+        self, symbols: tuple[str, ...], bar_size: int | None, dated: bool, relative: bool
+    ) -> None:
+        self.symbols = symbols
+        self.bar_size = bar_size
+        self.dated = dated
+        self.relative = relative
+        """Moves are measured as log returns, not as differences."""
         self.n_bars = self.n_gaps = 0
         self.first_time = self.last_time = 0
         self.measures: set[str] = {"close"}
         self.longest_gaps: list[tuple[int, int]] = []
         """The length of each, and the time of the bar before it."""
         self.n_priced = np.zeros(len(symbols), np.int64)
-        self.first_priced, self.last_priced = self.n_priced.copy(), self.n_priced.copy()
+        self.first_priced = self.n_priced.copy()
+        self.last_priced = self.n_priced.copy()
         self.first_close = np.full(len(symbols), np.nan)
         self.last_close = self.first_close.copy()
-        self._bars_before, self._bars_until = self.n_priced.copy(), self.n_priced.copy()
-        self._travel, self._n_moves = np.zeros(len(symbols)), np.zeros(len(symbols))
+        self._bars_before = self.n_priced.copy()
+        self._bars_until = self.n_priced.copy()
+        self._sum_of_moves = np.zeros(len(symbols))
+        self._n_moves = np.zeros(len(symbols))
         self._largest: list[list[tuple[Any, ...]]] = [[] for _ in symbols]
 
     def label(self, time: int) -> str:
@@ -48,8 +58,9 @@ class Survey:
             return format_time(time - DAY)[:10]
         return format_time(time, self.bar_size is not None)
 
-    def observe(self, chunk: Records) -> None:
-        times, closes = chunk["time"], chunk["close"]
+    def update(self, chunk: Records) -> None:
+        times = chunk["time"]
+        closes = chunk["close"]
         if not self.n_bars:
             self.first_time = self.last_time = int(times[0])
         self.measures |= {name for name in measures_of(chunk) if (chunk[name] > 0).any()}
@@ -60,21 +71,24 @@ class Survey:
         self.longest_gaps = heapq.nlargest(_LISTED, [*self.longest_gaps, *found])
         known = ~np.isnan(closes)
         seen = known.any(axis=0)
-        new, first = seen & (self.n_priced == 0), known.argmax(axis=0)
+        new = seen & (self.n_priced == 0)
+        first = known.argmax(axis=0)
         last = len(chunk) - 1 - known[::-1].argmax(axis=0)
-        self.first_priced[new], self._bars_before[new] = times[first[new]], self.n_bars + first[new]
+        self.first_priced[new] = times[first[new]]
+        self._bars_before[new] = self.n_bars + first[new]
         self.last_priced[seen] = times[last[seen]]
         self._bars_until[seen] = self.n_bars + last[seen] + 1
         self.first_close[new] = closes[first[new], new]
         self.n_priced += known.sum(axis=0)
-        self._observe_moves(times, carried(closes, self.last_close))
-        self.n_bars, self.last_time = self.n_bars + len(chunk), int(times[-1])
+        self._update_moves(times, carried(closes, self.last_close))
+        self.n_bars = self.n_bars + len(chunk)
+        self.last_time = int(times[-1])
 
-    def _observe_moves(self, times: Records, closes: Records) -> None:
+    def _update_moves(self, times: Records, closes: Records) -> None:
         with np.errstate(all="ignore"):
             moves = np.abs(np.diff(np.log(closes) if self.relative else closes, axis=0))
         moves = np.where(moves < 1e200, moves, 0)
-        self._travel += moves.sum(axis=0)
+        self._sum_of_moves += moves.sum(axis=0)
         self._n_moves += (moves > 0).sum(axis=0)
         self.last_close = closes[-1]
         floors = [own[-1][0] if len(own) == _LISTED else 0 for own in self._largest]
@@ -96,7 +110,7 @@ class Survey:
         jumps = []
         for column, own in enumerate(self._largest):
             for size, time, before, after in own:
-                others = (self._travel[column] - size) / max(self._n_moves[column] - 1, 1)
+                others = (self._sum_of_moves[column] - size) / max(self._n_moves[column] - 1, 1)
                 multiple = min(size / max(others, 1e-12), 1e6)
                 jump = Jump(multiple, time, self.symbols[column], before, after)
                 halves = self.split(jump) not in (None, "3-for-2")
@@ -152,4 +166,5 @@ class Survey:
             self.symbols[column] + ("" if times is None else f" ({self.label(int(times[column]))})")
             for column in columns[:_LISTED]
         ]
-        return ", ".join(names) + (f" and {len(columns) - _LISTED} more" * (len(columns) > _LISTED))
+        more = f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else ""
+        return ", ".join(names) + more

@@ -1,6 +1,6 @@
 """Records in order of time, into the bars of a panel."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import NamedTuple
@@ -9,22 +9,20 @@ import numpy as np
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
-from craft_stream.files.assemble.chunks import blank_chunk, gathered, measures_of, rows_a_chunk
-from craft_stream.files.assemble.spool import BAR, Records, Spool
-from craft_stream.files.findings import Findings
-from craft_stream.files.limits import MAX_BARS
-from craft_stream.files.rows.decode import Part
+from craft_stream.files.assemble.chunks import blank_chunk, gathered, measures_of, rows_per_chunk
+from craft_stream.files.assemble.spool import Spool
+from craft_stream.files.read_report import ReadReport
+from craft_stream.files.rows.records import BAR, Records
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.times.local_time import may_be_clock_change
-from craft_stream.files.times.time_text import NAIVE
+from craft_stream.files.size_limits import MAX_BARS
 from craft_stream.market.bars import BarColumns
 from craft_stream.market.ticks import Ticks
-from craft_stream.market.times import DAY, HOUR, format_duration
+from craft_stream.market.times import DAY, format_duration
 
 _STRAYS = 3
 
 
-class Tape(NamedTuple):
+class TickSpan(NamedTuple):
     """What a file of ticks with no ids covers."""
 
     first: int
@@ -33,61 +31,17 @@ class Tape(NamedTuple):
     symbols: set[int]
 
 
-def overlap_warning(tapes: list[Tape]) -> list[str]:
-    newest: dict[int, Tape] = {}
-    for tape in sorted(tapes):
-        for symbol in sorted(tape.symbols):
-            if symbol in newest and newest[symbol].last > tape.first:
+def overlap_warning(spans: list[TickSpan]) -> list[str]:
+    newest: dict[int, TickSpan] = {}
+    for span in sorted(spans):
+        for symbol in sorted(span.symbols):
+            if symbol in newest and newest[symbol].last > span.first:
                 return [
-                    f"{newest[symbol].name} and {tape.name} overlap in time; ticks that are in "
+                    f"{newest[symbol].name} and {span.name} overlap in time; ticks that are in "
                     "both count twice towards volume, since they have no ids"
                 ]
-            newest[symbol] = tape
+            newest[symbol] = span
     return []
-
-
-def without_duplicates(
-    records: Records, parts: Sequence[Part], names: list[str], choice: str, findings: Findings
-) -> Records:
-    """One close, and one record of volume alone, for each symbol and time."""
-    times = records["time"]
-    keys = (np.cumsum(np.diff(times, prepend=times[0]) > 0) * len(names) + records["symbol"]) * 2
-    keys += np.isnan(records["close"])
-    if np.diff(np.sort(keys)).all():
-        return records
-    order = np.lexsort((records["line"], records["part"], keys))
-    records, repeats = records[order], np.diff(keys[order]) == 0
-    closes = records["close"]
-    priced = repeats & ~np.isnan(closes[1:])
-    conflicts = priced & ~np.isclose(closes[1:], closes[:-1], rtol=1e-12, atol=0)
-    if conflicts.any() and choice == "refuse":
-        at = int(conflicts.argmax())
-        raise InputError(_conflict(records[at], records[at + 1], parts, names))
-    findings.count("conflicting_duplicate", conflicts.sum())
-    findings.count("duplicate", (priced & ~conflicts).sum())
-    return records[~(np.append(repeats, False) if choice == "last" else np.append(False, repeats))]
-
-
-def _conflict(one: Records, other: Records, parts: Sequence[Part], names: list[str]) -> str:
-    first, part = parts[int(one["part"])], parts[int(other["part"])]
-    earlier = first.table.place(int(one["line"]))
-    if first is part:
-        earlier = f"{first.table.unit} {one['line']}"
-    time, hint = int(one["time"]), ""
-    unzoned = part.first_offset == NAIVE and not part.zone and part.layout.timed and not part.dated
-    if unzoned and (may_be_clock_change(time) or may_be_clock_change(time - HOUR)):
-        hint = ". If this local hour was repeated when the clocks went back, give --timezone"
-    elif first is part and part.layout.symbol is None and _has_spare_columns(part):
-        hint = ". If a column holds the symbols, name it with --columns"
-    return (
-        f"{part.table.place(int(other['line']))}: conflicting duplicate: "
-        f"{names[int(one['symbol'])]} is {other['close']} here but {one['close']} at the same "
-        f"time in {earlier}; keep one with --duplicates first or --duplicates last{hint}"
-    )
-
-
-def _has_spare_columns(part: Part) -> bool:
-    return len(part.layout.names) > len(part.layout.request().columns)
 
 
 def dense_chunks(records: Records, places: Ints, measures: list[str]) -> Iterator[Records]:
@@ -95,9 +49,10 @@ def dense_chunks(records: Records, places: Ints, measures: list[str]) -> Iterato
     n_symbols = int(places.max()) + 1
     records = records[places[records["symbol"]] >= 0]
     times, rows = np.unique(records["time"], return_inverse=True)
-    for first in range(0, len(times), step := rows_a_chunk(n_symbols)):
+    for first in range(0, len(times), step := rows_per_chunk(n_symbols)):
         span = slice(*np.searchsorted(rows, [first, first + step]))
-        own, own_rows = records[span], rows[span] - first
+        own = records[span]
+        own_rows = rows[span] - first
         chunk = blank_chunk(min(step, len(times) - first), n_symbols, measures)
         chunk["time"] = times[first : first + step]
         for name in measures:
@@ -106,18 +61,20 @@ def dense_chunks(records: Records, places: Ints, measures: list[str]) -> Iterato
         yield chunk[~np.isnan(chunk["close"]).all(axis=1)]
 
 
-def as_records(chunk: Records, numbers: list[int], part: int) -> Records:
+def as_records(chunk: Records, numbers: list[int], table: int) -> Records:
+    """A chunk's bars as records; ``numbers`` has the symbol of each column."""
     rows, columns = np.nonzero(~np.isnan(chunk["close"]))
     records = np.zeros(len(rows), BAR)
-    records["time"], records["symbol"] = chunk["time"][rows], np.array(numbers)[columns]
-    records["part"] = part
+    records["time"] = chunk["time"][rows]
+    records["symbol"] = np.array(numbers)[columns]
+    records["table"] = table
     for name in set(measures_of(chunk)) - {"variance"}:
         records[name] = chunk[name][rows, columns]
     return records
 
 
 def bars_from_ticks(
-    spool: Spool, places: Ints, size: int, settings: ReadSettings, returns: str, findings: Findings
+    spool: Spool, places: Ints, size: int, settings: ReadSettings, returns: str, report: ReadReport
 ) -> Iterator[Records]:
     from craft_stream.market.builder import BarBuilder
 
@@ -130,7 +87,7 @@ def bars_from_ticks(
     builder = BarBuilder(n_symbols, size, settings, returns)
 
     def closed() -> Iterator[BarColumns]:
-        batches = _tick_batches(spool, places, findings)
+        batches = _tick_batches(spool, places, report)
         with closing(batches), ThreadPoolExecutor(1, "spool") as reader:
             coming = reader.submit(next, batches, None)
             while (ticks := coming.result()) is not None:
@@ -140,19 +97,19 @@ def bars_from_ticks(
 
     yield from gathered(closed(), n_symbols)
     for cause, number in builder.counters.items():
-        findings.count(cause, number)
+        report.count(cause, number)
 
 
-def _tick_batches(spool: Spool, places: Ints, findings: Findings) -> Generator[Ticks, None, None]:
+def _tick_batches(spool: Spool, places: Ints, report: ReadReport) -> Generator[Ticks, None, None]:
     for number, window in enumerate(spool.windows()):
-        own = window if number else _without_ancient_strays(window, findings)
+        own = window if number else _without_ancient_strays(window, report)
         columns = (np.ascontiguousarray(own[name]) for name in ("close", "volume", "id", "kind"))
         yield Ticks.of(np.ascontiguousarray(own["time"]), places.take(own["symbol"]), *columns)
 
 
-def _without_ancient_strays(records: Records, findings: Findings) -> Records:
+def _without_ancient_strays(records: Records, report: ReadReport) -> Records:
     """Sorting puts a tick with a wrong year first, where it would start the history."""
     leaps = np.flatnonzero(np.diff(records["time"][: _STRAYS + 1]) > 300 * DAY)
     strays = int(leaps[-1]) + 1 if len(leaps) and len(records) > 10 * _STRAYS else 0
-    findings.count("late", strays)
+    report.count("late", strays)
     return records[strays:]

@@ -6,18 +6,18 @@ import numpy as np
 
 from craft_stream.arrays import Ints
 from craft_stream.files.assemble.chunks import blank_chunk, carried, measures_of
-from craft_stream.files.assemble.spool import Records
-from craft_stream.files.findings import Findings
+from craft_stream.files.read_report import ReadReport
+from craft_stream.files.rows.records import Records
 from craft_stream.market.hours import TradingHours, bar_ends
 from craft_stream.market.times import DAY
 
 
 def within_hours(
-    chunks: Iterable[Records], size: int, hours: TradingHours, findings: Findings
+    chunks: Iterable[Records], size: int, hours: TradingHours, report: ReadReport
 ) -> Iterator[Records]:
     for chunk in chunks:
         kept = hours.overlaps(chunk["time"] - size, chunk["time"])
-        findings.count("outside_hours", (~kept).sum())
+        report.count("outside_hours", (~kept).sum())
         yield chunk[kept]
 
 
@@ -31,7 +31,8 @@ def resample(
             last = np.full(chunk["close"].shape[1], np.nan)
         if size > source_size and "variance" not in measures_of(chunk):
             closes = carried(chunk["close"], last)
-            chunk, last = _with_variance(chunk, closes), closes[-1]
+            chunk = _with_variance(chunk, closes)
+            last = closes[-1]
         chunk["time"] = _ends(chunk["time"], source_size, size, hours)
         merged = _merge(chunk if unfinished is None else np.concatenate([unfinished, chunk]))
         yield merged[:-1]
@@ -66,7 +67,8 @@ def _merge(chunk: Records) -> Records:
         values = chunk[name]
         known = ~np.isnan(values)
         if name == "close":
-            newest = np.maximum.reduceat(np.arange(len(chunk))[:, None] * known, starts)
+            known_rows = np.where(known, np.arange(len(chunk))[:, None], 0)
+            newest = np.maximum.reduceat(known_rows, starts)
             result = np.take_along_axis(values, newest, axis=0)
         elif name in ("high", "low"):
             result = (np.fmax if name == "high" else np.fmin).reduceat(values, starts)

@@ -9,20 +9,14 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
-from craft_stream.files.limits import MIB
-
-Records = NDArray[Any]
-
-_COMMON = [("time", "i8"), ("close", "f8"), ("volume", "f8"), ("symbol", "i4")]
-TICK = np.dtype([*_COMMON, ("kind", "i4"), ("id", "i8")])
-BAR = np.dtype([*_COMMON, ("part", "i4"), ("high", "f8"), ("low", "f8"), ("line", "i8")])
+from craft_stream.files.rows.records import Records
+from craft_stream.files.size_limits import MIB
 
 _PAGE = 256
-_PAGES_A_WINDOW = 192
+_PAGES_PER_WINDOW = 192
 
 
 class Scratch:
@@ -57,15 +51,16 @@ class Scratch:
 
 
 @dataclass(slots=True)
-class Run:
+class SortedRun:
     """Records in order of time."""
 
     offset: int
     count: int
     page_starts: Ints
+    """The time of every ``_PAGE``-th record."""
     last: int
     rank: tuple[int, int]
-    """Decides between records of equal time in different runs."""
+    """The table and the batch within it. It decides between records of equal time."""
 
 
 class Spool:
@@ -73,7 +68,7 @@ class Spool:
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
-        self.runs: list[Run] = []
+        self.runs: list[SortedRun] = []
         self.stop: int | None = None
         """Records from this time on are left out."""
         self._scratch = Scratch()
@@ -86,15 +81,17 @@ class Spool:
             records = _by_time(records)
             times = records["time"]
             offset = self._scratch.write(records)
-            self.runs.append(Run(offset, len(times), times[::_PAGE].copy(), int(times[-1]), rank))
+            self.runs.append(
+                SortedRun(offset, len(times), times[::_PAGE].copy(), int(times[-1]), rank)
+            )
 
-    def retime(self, runs: list[Run], change: Callable[[Ints], Ints]) -> None:
+    def retime(self, run: SortedRun, change: Callable[[Ints], Ints]) -> None:
         """``change`` must keep times in order."""
-        for run in runs:
-            records = self._scratch.read(run.offset, run.count, self.dtype)
-            records["time"] = times = change(records["time"])
-            run.page_starts, run.last = times[::_PAGE].copy(), int(times[-1])
-            self._scratch.write(records, run.offset)
+        records = self._scratch.read(run.offset, run.count, self.dtype)
+        records["time"] = times = change(records["time"])
+        run.page_starts = times[::_PAGE].copy()
+        run.last = int(times[-1])
+        self._scratch.write(records, run.offset)
 
     def landmarks(self) -> Ints:
         """Times that cut the records into pages of about equal size."""
@@ -117,7 +114,7 @@ class Spool:
         firsts = np.array([run.page_starts[0] for run in runs])
         lasts = np.array([run.last for run in runs])
         end = int(lasts.max()) + 1 if self.stop is None else self.stop
-        cuts = np.unique(self.landmarks()[::_PAGES_A_WINDOW])
+        cuts = np.unique(self.landmarks()[::_PAGES_PER_WINDOW])
         for start, stop in pairwise([*cuts[cuts < end].tolist(), end]):
             overlapping = np.flatnonzero((firsts < stop) & (lasts >= start))
             pieces = [self._between(runs[at], start, stop) for at in overlapping]
@@ -125,9 +122,10 @@ class Spool:
             joined = np.concatenate([piece.view(np.uint8) for piece in pieces]).view(self.dtype)
             yield _by_time(joined)
 
-    def _between(self, run: Run, start: int, stop: int) -> Records:
+    def _between(self, run: SortedRun, start: int, stop: int) -> Records:
         after, until = np.searchsorted(run.page_starts, [start, stop]).tolist()
-        first, last = max(after - 1, 0) * _PAGE, min(until * _PAGE, run.count)
+        first = max(after - 1, 0) * _PAGE
+        last = min(until * _PAGE, run.count)
         offset = run.offset + first * self.dtype.itemsize
         records = self._scratch.read(offset, last - first, self.dtype)
         return records[slice(*np.searchsorted(records["time"], [start, stop]))]

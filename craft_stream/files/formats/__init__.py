@@ -1,1 +1,1 @@
-"""From bytes to tables: CSV, JSON, Parquet, Excel and feed captures."""
+"""Files and frames as raw tables. Nothing here knows about prices."""

@@ -10,9 +10,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import csv, types
 
-from craft_stream.files.formats.tables import Cells, Labels, Request, Want, plain_cell
-from craft_stream.files.rows.numbers import MISSING
-from craft_stream.files.times.time_text import MAX_STAMP_LENGTH
+from craft_stream.files.cells.numbers import MISSING
+from craft_stream.files.cells.stamps import MAX_STAMP_LENGTH
+from craft_stream.files.formats.raw_table import Cells, CellType, ColumnRequest, Labels, plain_cell
 
 _TYPES = {
     "number": pa.float64(),
@@ -24,10 +24,10 @@ _NULLS = sorted({spelling for word in MISSING for spelling in (word, word.upper(
 
 
 def read_clean_csv(
-    run: bytes, n_lines: int, delimiter: str, request: Request
+    run: bytes, n_lines: int, delimiter: str, request: ColumnRequest
 ) -> dict[int, Cells] | None:
     """The requested columns of ASCII text, if every line is a full row of plain values."""
-    plain = {str(column): _TYPES[want] for column, want in request.columns.items()}
+    plain = {str(column): _TYPES[cell_type] for column, cell_type in request.columns.items()}
     hopeful = dict(plain)
     if request.iso_stamps:
         stamp = pa.timestamp("us", "UTC" if request.iso_stamps == "with offsets" else None)
@@ -38,11 +38,14 @@ def read_clean_csv(
         table = _parse(run, delimiter, request, plain, _NULLS)
     if table is None or table.num_rows != n_lines:
         return None
-    return {column: cells_of(table[str(column)], want) for column, want in request.columns.items()}
+    return {
+        column: cells_of(table[str(column)], cell_type)
+        for column, cell_type in request.columns.items()
+    }
 
 
 def _parse(
-    run: bytes, delimiter: str, request: Request, wanted: dict[str, Any], nulls: list[str]
+    run: bytes, delimiter: str, request: ColumnRequest, wanted: dict[str, Any], nulls: list[str]
 ) -> Any:
     try:
         return csv.read_csv(
@@ -52,7 +55,7 @@ def _parse(
                 use_threads=False,
                 block_size=len(run) + 1,
             ),
-            csv.ParseOptions(delimiter=delimiter, quote_char=b'"' in run and '"'),
+            csv.ParseOptions(delimiter=delimiter, quote_char='"' if b'"' in run else False),
             csv.ConvertOptions(
                 column_types=wanted,
                 include_columns=list(wanted),
@@ -66,25 +69,25 @@ def _parse(
         return None
 
 
-def cells_of(column: Any, want: Want) -> Cells:
+def cells_of(column: Any, cell_type: CellType) -> Cells:
     array = column
     if isinstance(column, pa.ChunkedArray):
         array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     kind = array.type
-    if want == "label":
+    if cell_type == "label":
         coded = array if types.is_dictionary(kind) else array.dictionary_encode()
         texts = [str(plain_cell(value)) for value in coded.dictionary.to_pylist()]
         return Labels(_values(coded.indices.cast(pa.int64()), np.int64, len(texts)), [*texts, ""])
-    if types.is_integer(kind) and want != "number" and not array.null_count:
+    if types.is_integer(kind) and cell_type != "number" and not array.null_count:
         return _values(array.cast(pa.int64(), safe=False), np.int64, 0)
     if types.is_float32(kind) or types.is_decimal(kind):
         # By way of text, so that 1.1 stays 1.1.
         array = array.cast(pa.string()).cast(pa.float64())
-    if want == "number" and (types.is_floating(array.type) or types.is_integer(kind)):
+    if cell_type == "number" and (types.is_floating(array.type) or types.is_integer(kind)):
         return _values(array.cast(pa.float64(), safe=False), np.float64, np.nan)
-    if want == "time" and types.is_timestamp(kind) and kind.tz in (None, "UTC"):
+    if cell_type == "time" and types.is_timestamp(kind) and kind.tz in (None, "UTC"):
         return _values(array, np.dtype(f"datetime64[{kind.unit}]"), np.datetime64("NaT"))
-    if want == "time" and types.is_string(kind) and not array.null_count:
+    if cell_type == "time" and types.is_string(kind) and not array.null_count:
         fixed = _fixed_width(array)
         if fixed.tobytes().isascii():
             return fixed
@@ -118,5 +121,6 @@ def _fixed_width(array: Any) -> NDArray[np.bytes_]:
     if (lengths == width).all():
         return text[bounds[0] : bounds[-1]].view(f"S{width}")
     steps = np.arange(width, dtype=np.int32)
-    matrix = text.take(bounds[:-1, None] + steps, mode="clip") * (steps < lengths[:, None])
+    matrix = text.take(bounds[:-1, None] + steps, mode="clip")
+    matrix *= steps < lengths[:, None]  # blanks what lies past each end; faster than np.where
     return matrix.view(f"S{width}").ravel()

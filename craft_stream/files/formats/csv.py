@@ -10,10 +10,17 @@ from itertools import islice
 
 import numpy as np
 
-from craft_stream.files.formats.tables import Block, Request, Row, Table, block_of, take_head
-from craft_stream.files.formats.text import Lines, Text, is_comment
-from craft_stream.files.limits import MAX_LINE_BYTES, MIB
-from craft_stream.files.rows.numbers import Kind, kind_of
+from craft_stream.files.cells.numbers import Kind, kind_of
+from craft_stream.files.formats.raw_table import (
+    Block,
+    ColumnRequest,
+    RawTable,
+    Row,
+    block_of,
+    take_head,
+)
+from craft_stream.files.formats.text_file import Lines, TextFile, is_comment
+from craft_stream.files.size_limits import MAX_LINE_BYTES, MIB
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=([\t;|,])', re.IGNORECASE)
@@ -26,10 +33,10 @@ _TICKS_BULK_FROM = MIB // 4
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
 
 
-class DelimitedTable(Table):
+class DelimitedTable(RawTable):
     delimiter: str
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: TextFile) -> None:
         self.name = text.source.name
         self._text = text
         lines = [line.decode() for _, line in islice(text.lines(_HEAD_BYTES), 200)]
@@ -40,11 +47,14 @@ class DelimitedTable(Table):
     def describe(self) -> str:
         return f"text separated by {_DELIMITERS[self.delimiter]}"
 
+    def guessed_encoding(self) -> str | None:
+        return self._text.guessed
+
     def head(self) -> list[Row]:
         runs = self._text.runs(_HEAD_BYTES)
         return take_head(self, (row for run in runs for row in self._rows(run)))
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         """Arrow releases the GIL, so the next blocks are parsed while one is decoded."""
         coming: deque[tuple[Lines, Future[Block | None] | None]] = deque()
         with ThreadPoolExecutor(_PARSERS, "parser") as parsers:
@@ -56,7 +66,7 @@ class DelimitedTable(Table):
             while coming:
                 yield from self._finished(*coming.popleft(), request)
 
-    def _runs(self, request: Request) -> Iterator[tuple[Lines, bool]]:
+    def _runs(self, request: ColumnRequest) -> Iterator[tuple[Lines, bool]]:
         """The lines below the header, and whether each run of them is for Arrow."""
         seen = 0
         for run in self._text.runs(MIB if request.in_bulk else MIB // 4):
@@ -67,14 +77,14 @@ class DelimitedTable(Table):
             yield run, seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
 
     def _finished(
-        self, run: Lines, parsing: Future[Block | None] | None, request: Request
+        self, run: Lines, parsing: Future[Block | None] | None, request: ColumnRequest
     ) -> Iterator[Block]:
         if parsing and (block := parsing.result()):
             yield block
         elif rows := self._rows(run):
             yield block_of(rows, request)
 
-    def _bulk_block(self, run: Lines, request: Request) -> Block | None:
+    def _bulk_block(self, run: Lines, request: ColumnRequest) -> Block | None:
         """The run read by Arrow, or None if anything in it needs a closer look."""
         from craft_stream.files.formats.arrow import read_clean_csv
 
@@ -95,8 +105,10 @@ class DelimitedTable(Table):
 
     def _rows(self, run: Lines) -> list[Row]:
         lines = run.text.decode().split("\n")
-        delimiter, filler = self.delimiter, self.delimiter + ' \t"\xa0\0\x1a'
-        rows, joined_until = [], 0
+        delimiter = self.delimiter
+        filler = self.delimiter + ' \t"\xa0\0\x1a'
+        rows = []
+        joined_until = 0
         for position, line in enumerate(lines):
             if position < joined_until or not line.strip(filler) or is_comment(line):
                 continue

@@ -10,10 +10,10 @@ from typing import Any
 import openpyxl
 
 from craft_stream.errors import InputError
-from craft_stream.files.formats.sources import Source, check_unpacked_size, one_line
-from craft_stream.files.formats.tables import Row, RowTable, plain_cell, quoted
-from craft_stream.files.limits import MAX_WORKBOOK_BYTES, MIB
-from craft_stream.files.rows.numbers import Kind, kind_of
+from craft_stream.files.cells.numbers import Kind, kind_of
+from craft_stream.files.formats.raw_table import Row, RowTable, plain_cell, quoted
+from craft_stream.files.formats.source_files import Source, check_unpacked_size, one_line
+from craft_stream.files.size_limits import MAX_WORKBOOK_BYTES, MIB
 
 
 class SheetTable(RowTable):
@@ -29,18 +29,18 @@ class SheetTable(RowTable):
         return "xlsx"
 
     def rows(self) -> Iterator[Row]:
-        with _workbook(self._source) as book:
-            yield from _rows(book[self.title])
+        with _workbook(self._source) as workbook:
+            yield from _rows(workbook[self.title])
 
 
 def sheets(source: Source, wanted: str | None) -> list[SheetTable]:
     """The sheet asked for, or else every visible one that holds rows of numbers."""
-    with _workbook(source) as book:
-        titles = [sheet.title for sheet in book.worksheets]
+    with _workbook(source) as workbook:
+        titles = [sheet.title for sheet in workbook.worksheets]
         if wanted is not None:
             chosen = [title for title in titles if title.casefold() == wanted.casefold()]
         else:
-            shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            shown = [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
             chosen = [sheet.title for sheet in shown if _holds_numbers(sheet)] or titles[:1]
     if not chosen:
         listed = ", ".join(map(quoted, titles))
@@ -75,8 +75,8 @@ def _workbook(source: Source) -> Iterator[Any]:
             )
         try:
             with warnings.catch_warnings(action="ignore"):
-                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            yield book
+                workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            yield workbook
         except InputError:
             raise
         except (KeyError, IndexError, TypeError, ValueError, SyntaxError) as error:

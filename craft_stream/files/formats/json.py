@@ -7,16 +7,16 @@ from typing import Any
 import orjson
 
 from craft_stream.errors import InputError
-from craft_stream.files.formats.tables import Row, RowTable, plain_cell
-from craft_stream.files.formats.text import Text, is_comment
-from craft_stream.files.limits import MAX_COLUMNS, MAX_JSON_DOCUMENT_BYTES, MIB
-from craft_stream.files.rows.numbers import Kind, kind_of
+from craft_stream.files.cells.numbers import Kind, kind_of
+from craft_stream.files.formats.raw_table import Row, RowTable, plain_cell
+from craft_stream.files.formats.text_file import TextFile, is_comment
+from craft_stream.files.size_limits import MAX_COLUMNS, MAX_JSON_DOCUMENT_BYTES, MIB
 
 
 class JsonTable(RowTable):
     """A record is an object, whose keys name the columns, or an array."""
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: TextFile) -> None:
         self.name = text.source.name
         self._text = text
         self._document = _document_records(text)
@@ -34,14 +34,21 @@ class JsonTable(RowTable):
     def describe(self) -> str:
         return "JSON Lines" if self._document is None else "JSON"
 
+    def guessed_encoding(self) -> str | None:
+        return self._text.guessed
+
     def rows(self) -> Iterator[Row]:
         if self._keys:
             yield Row(0, list(self._keys))
         for line, record in self._records():
+            if record is None:
+                yield Row(line, [], "not a JSON record like the others")
+                continue
             values = map(record.get, self._keys) if isinstance(record, dict) else record
             yield Row(line, [plain_cell(value) for value in values])
 
     def _records(self) -> Iterator[tuple[int, Any]]:
+        """Each record with its number; None for a line that is not one."""
         lines = (
             (number, _loads(line))
             for number, line in self._text.lines()
@@ -51,9 +58,7 @@ class JsonTable(RowTable):
             if isinstance(record, dict):
                 yield number, _flattened(record)
             else:
-                # One cell too many marks a line that is not a record as a bad row.
-                broken = ["not JSON"] * (len(self._keys) + 1)
-                yield number, record if isinstance(record, list) and not self._keys else broken
+                yield number, record if isinstance(record, list) and not self._keys else None
 
 
 def _loads(data: bytes) -> Any:
@@ -75,7 +80,7 @@ def _flattened(record: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _document_records(text: Text) -> list[Any] | None:
+def _document_records(text: TextFile) -> list[Any] | None:
     """The records, if the file is one JSON value and not one a line."""
     chunks = text.recoded()
     data = bytearray(next(chunks, b"").removeprefix(b"\xef\xbb\xbf"))

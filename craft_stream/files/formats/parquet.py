@@ -11,20 +11,20 @@ import pyarrow as pa
 
 from craft_stream.errors import InputError
 from craft_stream.files.formats.arrow import cells_of, plain_cells
-from craft_stream.files.formats.sources import Source, one_line
-from craft_stream.files.formats.tables import (
-    CELLS_A_BLOCK,
+from craft_stream.files.formats.raw_table import (
+    CELLS_PER_BLOCK,
     HEAD_ROWS,
     Block,
-    Request,
+    ColumnRequest,
+    RawTable,
     Row,
-    Table,
     take_head,
     text_of,
 )
+from craft_stream.files.formats.source_files import Source, one_line
 
 
-class _ArrowTable(Table):
+class _ArrowTable(RawTable):
     unit = "row"
     _header: list[list[str]]
 
@@ -34,25 +34,25 @@ class _ArrowTable(Table):
     def head(self) -> list[Row]:
         rows = [Row(0, list(names)) for names in self._header]
         with self._reading():
-            for batch in self._batches(min(HEAD_ROWS, self._rows_a_block())):
+            for batch in self._batches(min(HEAD_ROWS, self._rows_per_block())):
                 cells = zip(*map(plain_cells, batch.columns), strict=True)
                 rows += [Row(len(rows) + at, list(row)) for at, row in enumerate(cells)]
                 if len(rows) > 60:
                     break
         return take_head(self, rows)
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         first = 1
         with self._reading():
-            for batch in self._batches(self._rows_a_block()):
+            for batch in self._batches(self._rows_per_block()):
                 wanted = request.columns.items()
-                columns = {at: cells_of(batch.column(at), want) for at, want in wanted}
+                columns = {at: cells_of(batch.column(at), cell_type) for at, cell_type in wanted}
                 if len(batch):
                     yield Block(first + np.arange(len(batch)), columns, partial(_texts, batch))
                 first += len(batch)
 
-    def _rows_a_block(self) -> int:
-        return 2 * CELLS_A_BLOCK // max(len(self._header[0]), 1) + 1
+    def _rows_per_block(self) -> int:
+        return 2 * CELLS_PER_BLOCK // max(len(self._header[0]), 1) + 1
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -117,7 +117,8 @@ class FrameTable(_ArrowTable):
 
 
 def _from_pandas(frame: Any) -> tuple[list[list[str]], Any]:
-    index, depth = frame.index, frame.columns.nlevels
+    index = frame.index
+    depth = frame.columns.nlevels
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     header = [
         [""] * len(levels) + [str(name) for name in frame.columns.get_level_values(level)]

@@ -8,9 +8,12 @@ from typing import Literal
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.formats.tables import Request, Want, quoted
-from craft_stream.files.layout import headerless as shapes
-from craft_stream.files.layout.header import PRICE_ROLES, Header, find_header, name_columns
+from craft_stream.files.cells.numbers import Kind
+from craft_stream.files.cells.vocabulary import is_unnamed, meaning, role_of
+from craft_stream.files.formats.raw_table import CellType, ColumnRequest, quoted
+from craft_stream.files.formats.sample import Sample
+from craft_stream.files.layout import headerless
+from craft_stream.files.layout.header import SINGLE_PRICE_ROLES, Header, find_header, name_columns
 from craft_stream.files.layout.price_columns import (
     Series,
     are_tickers,
@@ -18,11 +21,8 @@ from craft_stream.files.layout.price_columns import (
     is_bookkeeping,
     not_prices,
 )
-from craft_stream.files.layout.sample import Sample
-from craft_stream.files.layout.vocabulary import is_unnamed, meaning, role_of
-from craft_stream.files.rows.numbers import Kind
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.times.time_column import Timing, find_timing
+from craft_stream.files.times.time_column import TimeColumn, find_time_column
 
 Shape = Literal["wide", "closes", "candles", "trades", "quotes"]
 
@@ -31,8 +31,10 @@ _HISTDATA_ZONE = timezone(timedelta(hours=-5))
 
 @dataclass
 class Layout:
+    """What each column of a table means. It is filled in here, and only read elsewhere."""
+
     names: list[str]
-    timing: Timing | None
+    time_column: TimeColumn | None
     first_line: int
     width: int
     header_rows: list[list[str]]
@@ -40,6 +42,7 @@ class Layout:
     series: dict[str | None, Series] = field(default_factory=dict)
     """By symbol; None where the rows or the file's name give it."""
     symbol: int | None = None
+    """The column that holds each row's symbol."""
     decimal_commas: dict[int, bool] = field(default_factory=dict)
     price_divisor: float = 1.0
     stamped_at_open: bool = False
@@ -53,23 +56,27 @@ class Layout:
         return self.shape in ("trades", "quotes")
 
     @property
-    def timed(self) -> bool:
-        return self.timing is not None and self.timing.clock.kind != "step"
+    def first_series(self) -> Series:
+        return next(iter(self.series.values()))
 
-    def request(self) -> Request:
-        wants: dict[int, Want] = {
+    @property
+    def timed(self) -> bool:
+        return self.time_column is not None and self.time_column.format.kind != "step"
+
+    def request(self) -> ColumnRequest:
+        cell_types: dict[int, CellType] = {
             column: "integer" if role == "id" else "number"
             for series in self.series.values()
             for role, column in series.items()
         }
-        wants |= self.timing.wants if self.timing else {}
+        cell_types |= self.time_column.cell_types if self.time_column else {}
         if self.symbol is not None:
-            wants[self.symbol] = "label"
+            cell_types[self.symbol] = "label"
         comma = any(self.decimal_commas.values())
-        request = Request(wants, self.first_line, self.width, self.is_ticks, comma)
+        request = ColumnRequest(cell_types, self.first_line, self.width, self.is_ticks, comma)
         # Bars need the writer's own clock, to tell a date from a time.
-        if self.is_ticks and self.timing and self.timing.clock.is_iso:
-            has_offset = self.timing.clock.has_offset
+        if self.is_ticks and self.time_column and self.time_column.format.is_iso:
+            has_offset = self.time_column.format.has_offset
             return replace(request, iso_stamps="with offsets" if has_offset else "naive")
         return request
 
@@ -77,7 +84,7 @@ class Layout:
 def find_layouts(sample: Sample, settings: ReadSettings) -> list[Layout]:
     """One layout, or several if the table has blocks side by side, each with its own dates."""
     written = find_header(sample)
-    given = list(settings.columns) or (None if written else shapes.guess_names(sample))
+    given = list(settings.columns) or (None if written else headerless.guess_names(sample))
     if not written and not given:
         raise InputError(
             f"{sample.table.place(sample.rows[0].line)}: the {sample.width} columns have no "
@@ -112,13 +119,19 @@ def _blocks(sample: Sample, header: Header) -> list[list[int]]:
 
 def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSettings) -> Layout:
     names = header.names
-    timing = find_timing(sample, names, columns)
-    layout = Layout(names, timing, sample.first_line, max(sample.width, len(names)), header.rows)
-    rest = [at for at in columns if names[at] != "_" and not (timing and at in timing.wants)]
+    time_column = find_time_column(sample, names, columns)
+    layout = Layout(
+        names, time_column, sample.first_line, max(sample.width, len(names)), header.rows
+    )
+    rest = [
+        at
+        for at in columns
+        if names[at] != "_" and not (time_column and at in time_column.cell_types)
+    ]
     numeric = [
         column
         for column in rest
-        if (sample.may_be_numeric(column) or role_of(names[column]) in PRICE_ROLES[:3])
+        if (sample.may_be_numeric(column) or role_of(names[column]) in SINGLE_PRICE_ROLES)
         and not is_bookkeeping(sample, names[column], column)
     ]
     by_symbol = defaultdict(list)
@@ -162,11 +175,11 @@ def _symbol_column(
     price = next(iter(layout.series[None].values())) if None in layout.series else values[0]
     texts = [column for column in rest if sample.kind(column) is Kind.TEXT]
     prices = sample.numbers(price)
-    intraday = layout.timing and not layout.timing.date_only
+    intraday = layout.time_column and not layout.time_column.date_only
     is_tape = intraday and bool(layout.series.get(None, {}).keys() & {"price", "bid"})
     for column in texts:
         is_long = not is_tape and _changes_within_a_time(sample, layout, column)
-        if is_long or shapes.separates_prices(sample.texts(column), prices):
+        if is_long or headerless.separates_prices(sample.texts(column), prices):
             layout.assumptions.append(f"the column {quoted(names[column])} holds the symbol")
             return column
     return None
@@ -181,9 +194,9 @@ def _may_be_labels(sample: Sample, column: int) -> bool:
 
 
 def _changes_within_a_time(sample: Sample, layout: Layout, column: int) -> bool:
-    if not layout.timing or sample.kind(column) is not Kind.TEXT:
+    if not layout.time_column or sample.kind(column) is not Kind.TEXT:
         return False
-    times = sample.texts(layout.timing.column)
+    times = sample.texts(layout.time_column.column)
     return len(set(zip(times, sample.texts(column), strict=True))) > 1.2 * len(set(times))
 
 
@@ -191,25 +204,29 @@ def _read_unknown_names(
     sample: Sample, layout: Layout, numeric: list[int], rest: list[int]
 ) -> None:
     """No column is named as a price, so the names are symbols, or else in another language."""
-    names, name = layout.names, sample.table.name
+    names = layout.names
+    name = sample.table.name
     roles = {role_of(names[column]): column for column in numeric}
     numeric = [column for column in numeric if names[column] or any(sample.texts(column))]
     is_narrow = len(numeric) <= 7 and len(sample.rows) >= 20
-    order = shapes.candle_names(sample, numeric[:4], surely=True) if is_narrow else None
+    order = headerless.candle_names(sample, numeric[:4], surely=True) if is_narrow else None
     if {"open", "high", "low"} <= roles.keys() and not order and len(numeric) <= 7:
         raise InputError(f"{name}: has an open, a high and a low, but no close; see --columns")
     if order:
         found = dict(zip(order, numeric, strict=False))
         layout.series[None] = {role: found[role] for role in ("close", "high", "low")}
-        layout.shape, layout.stamped_at_open = "candles", True
+        layout.shape = "candles"
+        layout.stamped_at_open = True
         layout.warnings.append(
             f"the values look like candles, so {quoted(names[found['close']])} is the close; "
             "--columns can name them"
         )
     elif "value" in roles and (layout.symbol is not None or len(numeric) == 1):
-        layout.series[None], layout.shape = {"close": roles["value"]}, "closes"
+        layout.series[None] = {"close": roles["value"]}
+        layout.shape = "closes"
     elif layout.symbol is not None and len(numeric) == 1:
-        layout.series[None], layout.shape = {"close": numeric[0]}, "closes"
+        layout.series[None] = {"close": numeric[0]}
+        layout.shape = "closes"
     elif layout.symbol is not None or not numeric:
         listed = ", ".join(quoted(names[column]) for column in rest[:8])
         raise InputError(
@@ -221,7 +238,8 @@ def _read_unknown_names(
 
 
 def _read_wide(sample: Sample, layout: Layout, numeric: list[int], rest: list[int]) -> None:
-    names, seen = layout.names, set()
+    names = layout.names
+    seen = set()
     others = not_prices(sample, names, numeric)
     volumes = {price: column for column, price in others.items() if price is not None}
     numeric = [column for column in numeric if column not in others]
@@ -242,23 +260,24 @@ def _read_wide(sample: Sample, layout: Layout, numeric: list[int], rest: list[in
 
 def _settle_shape(sample: Sample, layout: Layout, numeric: list[int]) -> None:
     roles = {role_of(layout.names[column]) for column in numeric}
-    first = next(iter(layout.series.values()))
+    first = layout.first_series
     layout.shape = "closes"
     candle_roles = roles & {"open", "high", "low"}
     if "close" in first or None not in layout.series or not layout.timed:
         is_ticks = False
     else:
-        assert layout.timing
-        stamps = layout.timing.sampled(sample)
+        assert layout.time_column
+        stamps = layout.time_column.sampled(sample)
         labels = sample.texts(layout.symbol) if layout.symbol is not None else None
-        gridded = shapes.is_on_grid(stamps, labels)
+        gridded = headerless.is_on_grid(stamps, labels)
         sized = "size" in roles and "price" in first and not candle_roles
-        is_ticks = not layout.timing.date_only and (sized or not gridded)
+        is_ticks = not layout.time_column.date_only and (sized or not gridded)
     if is_ticks:
         layout.shape = "trades" if "price" in first else "quotes"
         layout.series[None] = {role: first[role] for role in first if role not in ("high", "low")}
     elif candle_roles:
-        layout.shape, layout.stamped_at_open = "candles", True
+        layout.shape = "candles"
+        layout.stamped_at_open = True
     elif unknown := [quoted(layout.names[at]) for at in numeric if not role_of(layout.names[at])]:
         layout.assumptions.append(f"{', '.join(unknown[:8])}: not prices (--columns)")
     if "ts_event" in layout.names:
@@ -270,10 +289,11 @@ def _settle_shape(sample: Sample, layout: Layout, numeric: list[int]) -> None:
 
 def _recognise_vendor(layout: Layout, sample: Sample, settings: ReadSettings) -> None:
     """HistData and NinjaTrader write the same columns, but mean different times."""
-    timing = layout.timing
-    if not timing or timing.clock.kind != "text" or timing.clock.has_offset:
+    time_column = layout.time_column
+    if not time_column or time_column.format.kind != "text" or time_column.format.has_offset:
         return
-    stamp, volume = sample.texts(timing.column)[0], sample.width - 1
+    stamp = sample.texts(time_column.column)[0]
+    volume = sample.width - 1
     is_compact = stamp.replace(" ", "", 1).isdigit() and stamp[8:9] == " "
     no_volume = not np.nan_to_num(sample.numbers(volume)).any()
     if (is_compact and no_volume) or "DAT_MT_" in sample.table.name.upper():

@@ -2,13 +2,15 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from craft_stream.errors import InputError
-from craft_stream.files.layout.sample import Sample
-from craft_stream.files.layout.vocabulary import is_unnamed, role_of, split_name
-from craft_stream.files.rows.numbers import Kind, kind_of
+from craft_stream.files.cells.numbers import Kind, kind_of
+from craft_stream.files.cells.vocabulary import is_unnamed, role_of, split_name
+from craft_stream.files.formats.sample import Sample
 
-PRICE_ROLES = ("adjusted", "close", "price", "bid", "ask")
+SINGLE_PRICE_ROLES = ("adjusted", "close", "price")
+PRICE_ROLES = (*SINGLE_PRICE_ROLES, "bid", "ask")
 _CANDLE_LETTERS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume"}
 
 
@@ -21,7 +23,17 @@ class Header:
     """As written, to know them when they come again."""
 
 
+class _Fitness(NamedTuple):
+    """How well a row would name the columns of numbers, the weightiest test first."""
+
+    complete: bool
+    distinct: bool
+    worded: bool
+    names_time: bool
+
+
 def find_header(sample: Sample) -> Header | None:
+    """The row that best names the columns, or None if the rows above the data are titles."""
     numeric = [column for column in range(sample.width) if sample.kind(column) is Kind.NUMBER]
     written = [_aligned(row, sample) for row in sample.above]
     rows = [row + [""] * (sample.width - len(row)) for row in written]
@@ -36,20 +48,26 @@ def find_header(sample: Sample) -> Header | None:
     def prices_named(at: int) -> int:
         return sum(role_of(rows[at][column]) in PRICE_ROLES for column in numeric)
 
-    def fitness(at: int) -> tuple[bool, ...]:
+    def fitness(at: int) -> _Fitness:
         names = [rows[at][column] for column in numeric]
-        worded = all(kind_of(name) is not Kind.TIME for name in names)
-        known = any(role_of(name) in ("time", "step") for name in rows[at])
-        return all(names), len(set(names)) == len(names), worded, known
+        return _Fitness(
+            complete=all(names),
+            distinct=len(set(names)) == len(names),
+            worded=all(kind_of(name) is not Kind.TIME for name in names),
+            names_time=any(role_of(name) in ("time", "step") for name in rows[at]),
+        )
 
-    with_fields = [at for at in naming if prices_named(at) and all(fitness(at)[::2])]
-    main = max(
-        with_fields or naming, key=lambda at: (with_fields and prices_named(at), fitness(at))
-    )
-    if not with_fields and not fitness(main)[3]:
-        # Statistics offices put the names first and notes below; other files, a title first.
-        alike = [at for at in naming if fitness(at) == fitness(main)]
-        main = alike[0] if len(alike) > 2 else alike[-1]
+    with_fields = [
+        at for at in naming if prices_named(at) and fitness(at).complete and fitness(at).worded
+    ]
+    if with_fields:
+        main = max(with_fields, key=lambda at: (prices_named(at), fitness(at)))
+    else:
+        main = max(naming, key=fitness)
+        if not fitness(main).names_time:
+            # Statistics offices put the names first and notes below; other files, a title first.
+            alike = [at for at in naming if fitness(at) == fitness(main)]
+            main = alike[0] if len(alike) > 2 else alike[-1]
     names = list(rows[main])
     for column in range(len(names)):
         below = [row[column] for row in rows[main:] if column < len(row)]
@@ -88,7 +106,7 @@ def name_columns(header: Header, sample: Sample) -> Header:
         is_text = sample.kind(column) is Kind.TEXT
         if letter in ("t", "s") and is_text and column not in header.symbols:
             names[column] = "symbol"
-        elif letter == "t" and (spelt or (column == 0 and "time" not in map(role_of, names))):
+        elif letter == "t" and (spelt or (column == 0 and _is_time_letter(names, sample))):
             names[column] = "time"
         else:
             names[column] = spelt.get(letter, names[column])
@@ -107,6 +125,12 @@ def name_columns(header: Header, sample: Sample) -> Header:
             symbols = {column: symbol for column, (symbol, _) in pairs.items()}
             names = [pairs[at][1] if at in pairs else name for at, name in enumerate(names)]
     return Header(names, symbols, header.rows)
+
+
+def _is_time_letter(names: list[str], sample: Sample) -> bool:
+    """Whether a first column named t is the time. In capitals it may be a ticker."""
+    is_ticker = names[0] == "T" and sample.kind(0) is Kind.NUMBER and not sample.is_ordered(0)
+    return not is_ticker and "time" not in map(role_of, names)
 
 
 def _clean(name: str) -> str:
@@ -138,7 +162,8 @@ def _symbols_row(rows: list[list[str]], names: list[str], sample: Sample) -> dic
     repeated = len(set(fields)) < len(fields)
     for row in sorted(rows, key=lambda row: role_of(row[0]) != "symbol"):
         labelled = role_of(row[0]) == "symbol"
-        symbols, current = {}, ""
+        symbols = {}
+        current = ""
         for column, cell in enumerate(row[: len(names)]):
             current = cell if cell and not (labelled and column == 0) else current
             if current and sample.may_be_numeric(column):

@@ -1,14 +1,14 @@
 """Recognising columns by their values, for files whose header is missing or unknown."""
 
-from itertools import compress, repeat
+from itertools import compress, repeat, takewhile
 
 import numpy as np
 
 from craft_stream.arrays import Floats
-from craft_stream.files.layout.sample import Sample
-from craft_stream.files.rows.numbers import Kind
-from craft_stream.files.times.time_format import find_clock
-from craft_stream.files.times.time_text import Stamps
+from craft_stream.files.cells.numbers import Kind
+from craft_stream.files.cells.stamps import Stamps
+from craft_stream.files.formats.sample import Sample
+from craft_stream.files.times.time_format import find_time_format
 from craft_stream.market.times import MINUTE, SECOND
 
 _CANDLE_ORDERS = (
@@ -40,7 +40,8 @@ def candle_names(
         # Four separate prices can keep this order too, but one would not follow on from another.
         gaps = (np.abs(first[1:] - close[:-1]), np.abs(first[:-1] - close[1:]))
         nearest = min(gap.mean() for gap in gaps) if len(close) > 1 else np.inf
-        body, reach = np.abs(close - first).mean(), (high - low).mean()
+        body = np.abs(close - first).mean()
+        reach = (high - low).mean()
         touches = ((high == np.maximum(first, close)) | (low == np.minimum(first, close))).mean()
         hinted = nearest < 0.85 * body or touches > 0.1 or len(close) < 6
         hinted |= columns[-1] + 1 < sample.width and sample.is_whole(columns[-1] + 1)
@@ -53,7 +54,8 @@ def candle_names(
 def separates_prices(labels: list[str], prices: Floats) -> bool:
     """Whether the prices are far smoother within each label than from row to row."""
     known = np.isfinite(prices)
-    codes, prices = np.unique(labels, return_inverse=True)[1][known], prices[known]
+    codes = np.unique(labels, return_inverse=True)[1][known]
+    prices = prices[known]
     by_label = np.argsort(codes, kind="stable")
     same = np.diff(codes[by_label]) == 0
     changes = np.diff(codes) != 0
@@ -66,14 +68,20 @@ def separates_prices(labels: list[str], prices: Floats) -> bool:
 
 def is_on_grid(stamps: Stamps, labels: list[str] | None) -> bool:
     """Whether rows look like bars: one a symbol and time, on whole minutes."""
-    times, owners = stamps.local[stamps.valid], compress(labels or repeat(""), stamps.valid)
+    times = stamps.local[stamps.valid]
+    owners = compress(labels or repeat(""), stamps.valid)
     pairs = set(zip(times.tolist(), owners, strict=True))
     return not (times % MINUTE).any() and len(pairs) >= 0.75 * len(times)
 
 
 def _is_epoch(sample: Sample, column: int) -> bool:
-    clock = find_clock("", sample.cells(column))
-    return clock is not None and clock.kind == "epoch" and clock.modern and clock.unit < SECOND
+    time_format = find_time_format("", sample.cells(column))
+    return (
+        time_format is not None
+        and time_format.kind == "epoch"
+        and time_format.modern
+        and time_format.unit < SECOND
+    )
 
 
 def _binance_names(sample: Sample, width: int) -> list[str] | None:
@@ -94,8 +102,8 @@ def _leading_names(sample: Sample, width: int) -> list[str] | None:
     labels = None
     for column in range(width):
         if "date" not in names and sample.kind(column) is not Kind.TEXT:
-            clock = find_clock("", sample.cells(column))
-            if not clock or clock.kind == "step":
+            time_format = find_time_format("", sample.cells(column))
+            if not time_format or time_format.kind == "step":
                 return None
             names.append("date")
         elif sample.kind(column) is not Kind.TEXT:
@@ -107,10 +115,7 @@ def _leading_names(sample: Sample, width: int) -> list[str] | None:
             labels = sample.texts(column)
         else:
             return None
-    values = list(range(len(names), width))
-    values = values[
-        : next((n for n, at in enumerate(values) if not sample.may_be_numeric(at)), None)
-    ]
+    values = list(takewhile(sample.may_be_numeric, range(len(names), width)))
     if "date" not in names or not values:
         return None
     if len(values) == 1 and len(names) + 1 == width:
@@ -126,11 +131,8 @@ def _after_candle(sample: Sample, columns: list[int], close: int) -> list[str]:
         # An adjusted close or a mean price may stand before the volume.
         with np.errstate(all="ignore"):
             ratio = sample.numbers(columns[0]) / sample.numbers(close)
-        if (
-            (np.abs(np.diff(ratio)) < 0.02 * np.abs(ratio[1:])).mean() > 0.8
-            if len(ratio) > 1
-            else 0
-        ):
+        is_steady = np.abs(np.diff(ratio)) < 0.02 * np.abs(ratio[1:])
+        if len(is_steady) and is_steady.mean() > 0.8:
             return ["_", "volume"]
     return ["volume"] if columns else []
 
@@ -138,11 +140,11 @@ def _after_candle(sample: Sample, columns: list[int], close: int) -> list[str]:
 def _tick_names(
     sample: Sample, names: list[str], values: list[int], labels: list[str] | None
 ) -> list[str] | None:
-    clock = find_clock("", sample.cells(names.index("date")))
-    if not clock or (clock.date_only and "time" not in names):
+    time_format = find_time_format("", sample.cells(names.index("date")))
+    if not time_format or (time_format.date_only and "time" not in names):
         return None
-    clock.order = "dmy"
-    stamps = clock.read(sample.cells(names.index("date")))
+    time_format.order = "dmy"
+    stamps = time_format.read(sample.cells(names.index("date")))
     if "time" not in names and is_on_grid(stamps, labels):
         return None
     own = np.array([label == labels[0] for label in labels]) if labels else slice(None)

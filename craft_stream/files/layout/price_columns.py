@@ -5,10 +5,10 @@ from collections import defaultdict
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.formats.tables import quoted
-from craft_stream.files.layout.header import PRICE_ROLES
-from craft_stream.files.layout.sample import Sample
-from craft_stream.files.layout.vocabulary import is_unnamed, meaning, role_of, split_name
+from craft_stream.files.cells.vocabulary import is_unnamed, meaning, role_of, split_name
+from craft_stream.files.formats.raw_table import quoted
+from craft_stream.files.formats.sample import Sample
+from craft_stream.files.layout.header import PRICE_ROLES, SINGLE_PRICE_ROLES
 
 Series = dict[str, int]
 """One symbol's columns, by role."""
@@ -74,9 +74,10 @@ def find_series(sample: Sample, names: list[str], columns: list[int]) -> Series:
             )
     filled = {role: np.isfinite(sample.numbers(found[role])).mean() for role in found}
     has_quotes = {"bid", "ask"} <= found.keys()
-    # In a book's rows the price is an order's, or is there only when something traded.
+    # In an order book's rows the price is an order's, or is there only when something traded.
     quotes_first = has_quotes and ("action" in names or filled.get("price", 0) < 0.5)
-    singles = [role for role in PRICE_ROLES[: 2 if quotes_first else 3] if role in found]
+    single_roles = ("adjusted", "close") if quotes_first else SINGLE_PRICE_ROLES
+    singles = [role for role in single_roles if role in found]
     singles = [role for role in singles if filled[role]] or ([] if has_quotes else singles)
     if singles:
         series = {"price" if singles[0] == "price" else "close": found[singles[0]]}

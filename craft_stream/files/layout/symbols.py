@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from craft_stream.errors import InputError
-from craft_stream.files.formats.sources import bare_name
-from craft_stream.files.formats.tables import quoted
-from craft_stream.files.limits import MAX_SYMBOL_LENGTH, MAX_SYMBOLS
+from craft_stream.files.formats.raw_table import quoted
+from craft_stream.files.formats.source_files import bare_name
+from craft_stream.files.size_limits import MAX_SYMBOL_LENGTH, MAX_SYMBOLS
 
 NAMELESS = "price"
 NOT_WANTED = -1
@@ -90,7 +90,7 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-class Symbols:
+class SymbolIndex:
     """Numbers the symbols as they are met. Letter case does not tell two apart."""
 
     def __init__(self, wanted: Sequence[str]) -> None:

@@ -1,150 +1,155 @@
 """One table's rows, decoded into records of a time, a symbol and a price."""
 
 from collections.abc import Iterator
-from datetime import tzinfo
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
-from craft_stream.errors import InputError
-from craft_stream.files.assemble.spool import BAR, TICK, Records
-from craft_stream.files.findings import Description, Findings
-from craft_stream.files.formats.sources import Source
-from craft_stream.files.formats.tables import Block, Labels, Table, quoted, text_of
-from craft_stream.files.layout.detect import Layout
+from craft_stream.files.cells.numbers import read_numbers
+from craft_stream.files.formats.raw_table import Block, Labels, text_of
+from craft_stream.files.layout.inputs import InputTable, SeriesNumbers
 from craft_stream.files.layout.price_columns import Series
-from craft_stream.files.layout.symbols import NOT_WANTED, Symbols
-from craft_stream.files.rows.bad_rows import Fault, Screen
-from craft_stream.files.rows.numbers import read_numbers
+from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex
+from craft_stream.files.read_report import ReadReport
+from craft_stream.files.rows.bad_rows import Fault, RowFilter
+from craft_stream.files.rows.parsed_table import ParsedTable
+from craft_stream.files.rows.records import BAR, TICK, Records
+from craft_stream.files.rows.row_times import RowTimes
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.times import local_time
-from craft_stream.files.times.spacing import Spacing
-from craft_stream.files.times.time_text import NAIVE, Stamps
-from craft_stream.files.times.zones import find_zone
+from craft_stream.files.times.zones import second_pass
 from craft_stream.market.ticks import NO_ID
-from craft_stream.market.times import DAY, MILLISECOND, MINUTE, SECOND
+
+_UNDEFINED_FROM = 9e18
+"""Where prices are whole numbers, the largest 64-bit integer stands for none."""
 
 
-class Part:
-    """The records' times are as stamped. Moving them to the close needs the whole file."""
+class _Decoded(NamedTuple):
+    """Records, with the line of each and its ``BlockTimes.doubt``."""
 
-    def __init__(self, source: Source | None, table: Table, layout: Layout) -> None:
-        self.source, self.table, self.layout = source, table, layout
-        self.description = Description(table.name, table.describe(), layout.shape)
-        self.holds_volumes = bool(source and source.volumes_of)
-        self.numbers: dict[str | None, int] = {}
-        """Each series' symbol, unless the rows name it."""
-        self.symbol: str | None = None
-        """What a sheet's title or the caller names the only series."""
-        self.bar_size: int | None = None
-        self.dated = False
-        """Each stamp stands for a whole day."""
-        self.spacing = Spacing()
-        self.direction = 0
-        """1 for oldest first, -1 for newest first."""
-        self.first_time: int | None = None
-        self.first_offset = NAIVE
-        self.first_lead = 0
-        """Of the first row's clock over UTC."""
-        self.all_midnight = True
-        self.zone: tzinfo | None = None
-        self._rows_seen = 0
-        self._quotes: dict[tuple[str, int], float] = {}
+    records: Records
+    doubt: Ints
+    lines: Ints
 
-    def records(
-        self, index: int, symbols: Symbols, settings: ReadSettings, findings: Findings
-    ) -> Iterator[Records]:
-        layout, timing = self.layout, self.layout.timing
-        if timing and layout.timed and not timing.date_only:
-            given = find_zone(settings.timezone) if settings.timezone else None
-            self.zone = timing.zone or given or layout.assumed_zone
-            if timing.clock.zone_name and not self.zone:
-                zone = quoted(timing.clock.zone_name)
-                raise InputError(f"{self.table.name}: the zone {zone} is unclear; give --timezone")
-        screen = Screen(self.table, layout, settings.skip_bad_rows, findings)
-        self.reject = screen.reject
+    def pick(self, rows: Any) -> "_Decoded":
+        return _Decoded(self.records[rows], self.doubt[rows], self.lines[rows])
+
+
+class TableDecoder:
+    """Read ``records`` to the end, and then take the ``result``.
+
+    The records' times are as stamped, since moving them to the close needs the whole table.
+    """
+
+    def __init__(
+        self,
+        input_table: InputTable,
+        numbers: SeriesNumbers,
+        symbols: SymbolIndex,
+        settings: ReadSettings,
+        report: ReadReport,
+    ) -> None:
+        self._table = input_table.table
+        self._layout = input_table.layout
+        self._holds_volumes = input_table.holds_volumes
+        self._numbers = numbers
+        self._symbols = symbols
+        self._settings = settings
+        self._report = report
+        self._times = RowTimes(self._table, self._layout, settings.timezone, report)
+        self._filter = RowFilter(self._table, self._layout, settings.skip_bad_rows, report)
+        self._n_rows = 0
+        self._last_quotes: dict[tuple[str, int], float] = {}
+
+    @property
+    def newest_first(self) -> bool:
+        return self._times.direction < 0
+
+    def records(self) -> Iterator[Records]:
+        """Batches, each oldest first. Rows in a repeated hour are held back for the last."""
         doubtful = []
-        for block in self.table.blocks(layout.request()):
-            records, doubt, lines = self._decode(block, symbols, screen, findings)
-            if not layout.is_ticks:
-                records["part"], records["line"] = index, lines
-            if doubt.any():
-                doubtful.append([column[doubt > 0] for column in (records, doubt, lines)])
-                records = records[doubt == 0]
-            yield records[:: self.direction or 1]
-        screen.finish(self.description.assumptions.append)
+        for block in self._table.blocks(self._layout.request()):
+            decoded = self._decode(block)
+            if not self._layout.is_ticks:
+                decoded.records["line"] = decoded.lines
+            if decoded.doubt.any():
+                doubtful.append(decoded.pick(decoded.doubt > 0))
+                decoded = decoded.pick(decoded.doubt == 0)
+            yield decoded.records[self._times.oldest_first]
         if doubtful:
-            yield self._settle_repeated_hours(doubtful, settings.repeated_hour)
+            yield self._settle_repeated_hours(doubtful)
 
-    def _settle_repeated_hours(self, doubtful: list[list[Any]], choice: str | None) -> Records:
-        columns = zip(*doubtful, strict=True)
-        records, doubt, lines = (np.concatenate(own)[:: self.direction or 1] for own in columns)
-        records["time"] += doubt * local_time.second_pass(
+    def result(self) -> ParsedTable:
+        return ParsedTable(
+            table=self._table,
+            layout=self._layout,
+            holds_volumes=self._holds_volumes,
+            n_rows=self._n_rows,
+            footer_line=self._filter.footer_line,
+            naive=self._times.naive,
+            zone=self._times.zone,
+            stamps=self._times.bar_stamps(),
+        )
+
+    def _settle_repeated_hours(self, doubtful: list[_Decoded]) -> Records:
+        joined = _Decoded(*map(np.concatenate, zip(*doubtful, strict=True)))
+        records, doubt, lines = joined.pick(self._times.oldest_first)
+        is_second = second_pass(
             records["time"],
             records["symbol"],
-            self.layout.is_ticks,
-            choice,
-            lambda position: self.table.place(lines[position]),
+            self._layout.is_ticks,
+            self._settings.repeated_hour,
+            self._times.placer(lines),
         )
+        records["time"][is_second] += doubt[is_second]
         return records
 
-    def _decode(
-        self, block: Block, symbols: Symbols, screen: Screen, findings: Findings
-    ) -> tuple[Records, Ints, Ints]:
-        layout, faults = self.layout, list[Fault]()
-        stamps = self._stamps(block)
-        times, doubt = local_time.to_utc(stamps, self.zone)
-        if timing := layout.timing:
-            column = timing.column
-            if timing.time_of_day is not None and not stamps.valid.all():
-                dates = timing.clock.read(block.columns[column]).valid
-                faults.append((dates & ~stamps.valid, timing.time_of_day, "is not a time of day"))
-            faults.append((~stamps.valid, column, f"is not one of its {timing.clock.describe()}"))
-            faults.append((doubt < 0, column, f"never came in {self.zone}: the clocks skipped it"))
-            if timing.date_only:
-                faults.append((times % DAY != 0, column, "has a time, unlike the dates above"))
-            if timing.is_end:
-                times = _whole_close(times, stamps.valid)
+    def _decode(self, block: Block) -> _Decoded:
+        faults: list[Fault] = []
+        times = self._times.read(block, faults)
         labels = self._labels(block, faults)
-        wanted = {key: s for key, s in layout.series.items() if self.numbers.get(key) != NOT_WANTED}
-        values = {key: self._values(block, series, faults) for key, series in wanted.items()}
-        good = screen.good_rows(block, faults)
-        owners = None if labels is None else _numbered(labels, good, symbols)
-        self.description.rows += (n_good := int(np.count_nonzero(good)))
-        if not layout.timing:
-            times = self._rows_seen + np.cumsum(good)
-            self._rows_seen += n_good
-        self._observe(stamps, times, good, owners, block, findings)
-        if owners is not None:
-            findings.count("other_symbol", int(np.count_nonzero(good & (owners == NOT_WANTED))))
-            good &= owners != NOT_WANTED
+        values = {
+            key: self._values(block, series, faults)
+            for key, series in self._layout.series.items()
+            if self._numbers.get(key) != NOT_WANTED
+        }
+        good = self._filter.good_rows(block, faults)
+        row_symbols = None if labels is None else _numbered(labels, good, self._symbols)
+        if not self._layout.time_column:
+            times = times._replace(utc=self._n_rows + np.cumsum(good))
+        self._n_rows += int(np.count_nonzero(good))
+        self._times.observe(block, times, good, row_symbols)
+        if row_symbols is not None:
+            unwanted = good & (row_symbols == NOT_WANTED)
+            self._report.count("other_symbol", int(np.count_nonzero(unwanted)))
+            good &= ~unwanted
         rows: Any = slice(None) if good.all() else np.flatnonzero(good)
+        utc = times.utc[rows]
         # A row of records for each row of the table, so that the order of the rows is kept.
-        records = np.zeros((len(times[rows]), len(values)), TICK if layout.is_ticks else BAR)
-        records["time"] = times[rows, None]
+        records = np.zeros((len(utc), len(values)), TICK if self._layout.is_ticks else BAR)
+        records["time"] = utc[:, None]
         for position, (key, own) in enumerate(values.items()):
             target = records[:, position]
-            target["symbol"] = self.numbers[key] if owners is None else owners[rows]
+            target["symbol"] = self._numbers[key] if row_symbols is None else row_symbols[rows]
             self._fill(target, {role: column[rows] for role, column in own.items()})
-        doubt, lines = doubt[rows], block.lines[rows]
-        if len(values) != 1:
-            doubt, lines = doubt.repeat(len(values)), lines.repeat(len(values))
-        if layout.is_ticks:
-            return records.ravel(), doubt, lines
-        known = ~np.isnan(records["volume" if self.holds_volumes else "close"])
-        if not self.holds_volumes and values:
-            findings.count("row_without_price", (~known.any(axis=1)).sum())
-        return records[known], doubt[known.ravel()], lines[known.ravel()]
+        return self._flattened(records, times.doubt[rows], block.lines[rows])
 
-    def _stamps(self, block: Block) -> Stamps:
-        if self.layout.timing:
-            return self.layout.timing.read(block.columns)
-        count = len(block.lines)
-        return Stamps(np.zeros(count, np.int64), np.full(count, NAIVE), np.ones(count, bool))
+    def _flattened(self, records: Records, doubt: Ints, lines: Ints) -> _Decoded:
+        """Records by row and series as one list, without the bars that have no price."""
+        n_series = records.shape[1]
+        if n_series != 1:
+            doubt = doubt.repeat(n_series)
+            lines = lines.repeat(n_series)
+        decoded = _Decoded(records.ravel(), doubt, lines)
+        if self._layout.is_ticks:
+            return decoded
+        known = ~np.isnan(records["volume" if self._holds_volumes else "close"])
+        if n_series and not self._holds_volumes:
+            self._report.count("row_without_price", (~known.any(axis=1)).sum())
+        return decoded.pick(known.ravel())
 
     def _labels(self, block: Block, faults: list[Fault]) -> Labels | None:
-        if (column := self.layout.symbol) is None:
+        if (column := self._layout.symbol) is None:
             return None
         cells = block.columns[column]
         if not isinstance(cells, Labels):
@@ -153,40 +158,44 @@ class Part:
             cells = Labels(np.array(coded), list(codes))
         labels = Labels(cells.codes, [text_of(text) for text in cells.texts])
         blank = np.array([not text for text in labels.texts]).take(labels.codes)
-        faults.append((blank, column, "is not a symbol"))
+        faults.append(Fault(blank, column, "is not a symbol"))
         return labels
 
     def _values(self, block: Block, series: Series, faults: list[Fault]) -> dict[str, Any]:
+        """One series' columns as numbers, by role."""
+        layout = self._layout
         values: dict[str, Any] = {}
         for role, column in series.items():
-            cells, comma = block.columns[column], self.layout.decimal_commas[column]
             if role == "id":
-                values[role] = _ids(cells)
+                values[role] = _ids(block.columns[column])
                 continue
-            values[role], unreadable = read_numbers(cells, comma)
+            comma = layout.decimal_commas[column]
+            numbers, unreadable = read_numbers(block.columns[column], comma)
             mark = " with a decimal comma" if comma else ""
-            faults.append((unreadable, column, f"is not a number{mark}"))
-            if not self.layout.is_ticks:
-                faults.append((np.isinf(values[role]), column, "is not a finite number"))
-            if role == "volume" or self.holds_volumes:
+            faults.append(Fault(unreadable, column, f"is not a number{mark}"))
+            if not layout.is_ticks:
+                faults.append(Fault(np.isinf(numbers), column, "is not a finite number"))
+            if role == "volume" or self._holds_volumes:
                 # Some venues sign a trade's size by its side.
-                values[role] = np.abs(values[role])
-            elif self.layout.price_divisor != 1:
-                undefined = values[role] > 9e18
-                values[role] = np.where(undefined, np.nan, values[role] / self.layout.price_divisor)
+                numbers = np.abs(numbers)
+            elif layout.price_divisor != 1:
+                undefined = numbers > _UNDEFINED_FROM
+                numbers = np.where(undefined, np.nan, numbers / layout.price_divisor)
+            values[role] = numbers
         return values
 
     def _fill(self, target: Records, values: dict[str, Any]) -> None:
         if "bid" in values:
-            bid, ask = (self._standing(side, values, target["symbol"]) for side in ("bid", "ask"))
+            bid = self._standing_quotes("bid", values["bid"], target["symbol"])
+            ask = self._standing_quotes("ask", values["ask"], target["symbol"])
             with np.errstate(all="ignore"):
                 # A side of zero means that there is no quote.
                 close = np.where((bid == 0) != (ask == 0), np.nan, bid / 2 + ask / 2)
         else:
             close = values["close" if "close" in values else "price"]
-        target["close"] = np.nan if self.holds_volumes else close
-        target["volume"] = close if self.holds_volumes else values.get("volume", np.nan)
-        if self.layout.is_ticks:
+        target["close"] = np.nan if self._holds_volumes else close
+        target["volume"] = close if self._holds_volumes else values.get("volume", np.nan)
+        if self._layout.is_ticks:
             target["id"] = values.get("id", NO_ID)
             return
         with np.errstate(all="ignore"):
@@ -197,52 +206,22 @@ class Part:
                 known = np.isfinite(extreme) & (extreme != 0)
                 target[role] = np.where(known, bound(extreme, close), np.nan)
 
-    def _standing(self, side: str, values: dict[str, Any], owners: Ints) -> Floats:
+    def _standing_quotes(self, side: str, prices: Floats, symbols: Ints) -> Floats:
         """Tick files may leave a side of the quote empty when it has not changed."""
-        prices: Floats = values[side]
-        if not self.layout.is_ticks or self.direction < 0:
+        if not self._layout.is_ticks or self.newest_first:
             return prices
         prices = prices.copy()
-        for owner in np.unique(owners).tolist():
-            rows = np.flatnonzero(owners == owner)
-            own = np.append(self._quotes.get((side, owner), np.nan), prices[rows])
-            own = own[np.maximum.accumulate(np.arange(len(own)) * ~np.isnan(own))]
-            prices[rows], self._quotes[side, owner] = own[1:], own[-1]
+        for symbol in np.unique(symbols).tolist():
+            rows = np.flatnonzero(symbols == symbol)
+            own = np.append(self._last_quotes.get((side, symbol), np.nan), prices[rows])
+            quoted_at = np.where(np.isnan(own), 0, np.arange(len(own)))
+            own = own[np.maximum.accumulate(quoted_at)]
+            prices[rows] = own[1:]
+            self._last_quotes[side, symbol] = own[-1]
         return prices
 
-    def _observe(
-        self,
-        stamps: Stamps,
-        times: Ints,
-        good: Bools,
-        owners: Ints | None,
-        block: Block,
-        findings: Findings,
-    ) -> None:
-        if not good.all():
-            times, owners = times[good], None if owners is None else owners[good]
-        if not len(times):
-            return
-        if self.first_time is None:
-            self.first_time, self.first_offset = int(times[0]), int(stamps.offset[good][0])
-            self.first_lead = int(stamps.local[good][0]) - self.first_time
-        steps = np.diff(times)
-        if not self.direction:
-            within = steps if owners is None else steps[owners[1:] == owners[:-1]]
-            self.direction = int(np.sign(np.sign(within).sum() or np.sign(steps).sum()))
-        if self.layout.is_ticks:
-            findings.count("out_of_order", int(np.count_nonzero(steps * (self.direction or 1) < 0)))
-            if not self.zone and self.first_offset == NAIVE:
-                lines = block.lines[good][:: self.direction or 1]
-                local_time.refuse_unzoned_repeat(
-                    times[:: self.direction or 1], lambda at: self.table.place(lines[at])
-                )
-        else:
-            self.all_midnight &= not (stamps.local[good] % DAY).any()
-            self.spacing.observe(times, owners)
 
-
-def _numbered(labels: Labels, good: Bools, symbols: Symbols) -> Ints:
+def _numbered(labels: Labels, good: Bools, symbols: SymbolIndex) -> Ints:
     numbers = np.full(len(labels.texts), NOT_WANTED)
     met = labels.codes if good.all() else labels.codes[good]
     for code in np.flatnonzero(np.bincount(met)).tolist():
@@ -255,10 +234,3 @@ def _ids(cells: Any) -> Ints:
         return cells
     texts = map(text_of, cells)
     return np.array([int(text) if text.isdecimal() and len(text) < 19 else NO_ID for text in texts])
-
-
-def _whole_close(times: Ints, valid: Bools) -> Ints:
-    """A close time is often the last instant of its bar, as in 09:59:59.999 or 09:59:59."""
-    if (times[valid] % MINUTE == MINUTE - SECOND).all():
-        return times + SECOND
-    return np.where(times % SECOND >= SECOND - MILLISECOND, (times // SECOND + 1) * SECOND, times)

@@ -8,10 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
-from craft_stream.files.formats.tables import Want
-from craft_stream.files.layout.vocabulary import role_of
-from craft_stream.files.rows.numbers import Kind, decimal_votes, kind_of, plain_number
-from craft_stream.files.times.time_text import (
+from craft_stream.files.cells.numbers import Kind, decimal_votes, kind_of, plain_number
+from craft_stream.files.cells.stamps import (
     NAIVE,
     Stamps,
     as_bytes,
@@ -19,9 +17,12 @@ from craft_stream.files.times.time_text import (
     read_stamps,
     written_parts,
 )
+from craft_stream.files.cells.vocabulary import role_of
+from craft_stream.files.formats.raw_table import CellType
 from craft_stream.market.times import DAY, MILLISECOND, MINUTE, SECOND
 
 _UNITS = {SECOND: "seconds", MILLISECOND: "milliseconds", 1000: "microseconds", 1: "nanoseconds"}
+_FIRST_FIELDS = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _MODERN_SECONDS = (1e9, 4.1e9)
 _LAST_SECOND = 8.8e9
 _SERIAL_OF_EPOCH = 25569
@@ -31,9 +32,9 @@ _COMPACT = re.compile(r"(19|20)\d\d[01]\d([0-3]\d(\d{4}|\d{6}|\d{9})?)?(\.0+)?")
 
 
 @dataclass
-class Clock:
+class TimeFormat:
     kind: Literal["text", "epoch", "serial", "step"]
-    want: Want = "time"
+    cell_type: CellType = "time"
     unit: int = 1
     """Nanoseconds in one of an epoch's units."""
     modern: bool = False
@@ -52,10 +53,8 @@ class Clock:
 
     def describe(self) -> str:
         if self.kind == "text":
-            order = {"dmy": ", day first", "mdy": ", month first", "ymd": ", year first"}
-            return ("dates" if self.date_only else "dates with times") + order.get(
-                self.order or "", ""
-            )
+            what = "dates" if self.date_only else "dates with times"
+            return f"{what}, {_FIRST_FIELDS[self.order]} first" if self.order else what
         if self.kind == "epoch":
             return f"epoch {_UNITS[self.unit]}"
         return "spreadsheet serial numbers" if self.kind == "serial" else "step numbers"
@@ -65,8 +64,10 @@ class Clock:
         naive, utc = (np.broadcast_to(np.int64(offset), len(cells)) for offset in (NAIVE, 0))
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
             tick = int(np.ones(1, cells.dtype).astype("datetime64[ns]").view(np.int64)[0])
-            ticks, most = cells.view(np.int64), int(_LAST_SECOND) * SECOND // tick
-            local, valid = ticks * tick, (-most < ticks) & (ticks < most)
+            ticks = cells.view(np.int64)
+            most = int(_LAST_SECOND) * SECOND // tick
+            local = ticks * tick
+            valid = (-most < ticks) & (ticks < most)
             return Stamps(local, utc if self.has_offset else naive, valid)
         if self.kind == "text":
             return read_stamps(cells, self.order)
@@ -93,8 +94,8 @@ class Clock:
         return Stamps(local, utc, valid)
 
 
-def find_clock(name: str, cells: list[Any]) -> Clock | None:
-    """The clock that reads most of the sampled ``cells``, if any does."""
+def find_time_format(name: str, cells: list[Any]) -> TimeFormat | None:
+    """The format that reads most of the sampled ``cells``, if any does."""
     cells = cells[:: len(cells) // 100 + 1] + cells[:3]
     kinds = [kind_of(cell) for cell in cells]
     stamps = [str(cell) for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.TIME]
@@ -102,11 +103,11 @@ def find_clock(name: str, cells: list[Any]) -> Clock | None:
     if len(stamps) + len(numbers) <= kinds.count(Kind.TEXT) / 2:
         return None
     if len(stamps) >= len(numbers):
-        return _text_clock(stamps)
+        return _text_format(stamps)
     texts = [str(cell).strip() for cell in numbers]
     if role_of(name) != "step" and _are_compact_dates(texts):
-        return _text_clock(texts)
-    return _number_clock(name, numbers, texts)
+        return _text_format(texts)
+    return _number_format(name, numbers, texts)
 
 
 def read_time_of_day(cells: Any, compact_digits: int) -> Stamps:
@@ -123,11 +124,11 @@ def _are_compact_dates(texts: list[str]) -> bool:
     return bool(shaped) and read_stamps(shaped, None).valid.sum() > 0.9 * len(texts) - 0.5
 
 
-def _text_clock(texts: list[str]) -> Clock:
+def _text_format(texts: list[str]) -> TimeFormat:
     parts = [written_parts(text) for text in texts]
     zones = [part["zone"] for part in parts if "zone" in part]
     named = [zone for zone in zones if not is_fixed_zone(zone)]
-    return Clock(
+    return TimeFormat(
         "text",
         date_only=not any("hour" in part for part in parts),
         has_offset=len(zones) > len(named) or any("sign" in part for part in parts),
@@ -137,28 +138,31 @@ def _text_clock(texts: list[str]) -> Clock:
     )
 
 
-def _number_clock(name: str, numbers: list[Any], texts: list[str]) -> Clock | None:
+def _number_format(name: str, numbers: list[Any], texts: list[str]) -> TimeFormat | None:
     points, commas, _ = decimal_votes(numbers)
     comma = commas > points
     whole, fraction, valid = _split_numbers(numbers, comma)
-    whole, fraction = whole[valid], fraction[valid]
+    whole = whole[valid]
+    fraction = fraction[valid]
     if not len(whole):
         return None
-    want: Want = "integer" if all(text.isdigit() for text in texts) else "number"
+    cell_type: CellType = "integer" if all(text.isdigit() for text in texts) else "number"
     typical = float(np.median(np.abs(whole)))
     if role_of(name) != "step":
         if typical >= 1e8:
             unit = next((unit for unit in _UNITS if typical * unit < 1e10 * SECOND), 1)
             modern = bool(np.median(whole) * unit >= _MODERN_SECONDS[0] * SECOND)
             precision = _epoch_rounding(whole * unit // SECOND, texts)
-            return Clock("epoch", want, unit, modern, precision, comma, has_offset=True)
+            return TimeFormat("epoch", cell_type, unit, modern, precision, comma, has_offset=True)
         if _SERIALS[0] <= typical < _SERIALS[1] and np.quantile(whole, 0.1) >= _SERIALS[0]:
             decimals = max(len(re.split(r"[.,]", text + ".")[1]) for text in texts)
             precision = int(DAY * 0.51 / 10 ** min(max(decimals, 4), 9))
             date_only = not fraction.any()
-            return Clock("serial", want, 1, False, precision, comma, date_only)
+            return TimeFormat(
+                "serial", cell_type, precision=precision, decimal_comma=comma, date_only=date_only
+            )
     is_date = role_of(name) == "time" and "date" in name.lower() and typical > _SERIALS[1]
-    return None if fraction.any() or is_date else Clock("step", want, decimal_comma=comma)
+    return None if fraction.any() or is_date else TimeFormat("step", cell_type, decimal_comma=comma)
 
 
 def _epoch_rounding(seconds: Ints, texts: list[str]) -> int:

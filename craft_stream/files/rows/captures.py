@@ -7,13 +7,12 @@ from itertools import chain, islice
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.assemble.chunks import MEASURES, chunks_of
-from craft_stream.files.assemble.spool import TICK, Records
-from craft_stream.files.findings import Description, Findings
-from craft_stream.files.formats.sources import Source
-from craft_stream.files.formats.text import Text
-from craft_stream.files.layout.symbols import NOT_WANTED, Symbols
-from craft_stream.files.limits import MIB
+from craft_stream.files.formats.source_files import Source
+from craft_stream.files.formats.text_file import TextFile
+from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex
+from craft_stream.files.read_report import ReadReport, TableDescription
+from craft_stream.files.rows.records import MEASURES, TICK, Records
+from craft_stream.files.size_limits import MIB
 from craft_stream.market.bars import Bar
 from craft_stream.market.recording import Recording
 from craft_stream.market.ticks import CANCEL, Ticks
@@ -22,7 +21,7 @@ _LINES_TO_DETECT = 1000
 
 
 def _lines(source: Source) -> Iterator[bytes]:
-    runs = Text(source, None).runs(MIB // 4)
+    runs = TextFile(source, None).runs(MIB // 4)
     return chain.from_iterable(run.text.split(b"\n")[:-1] for run in runs)
 
 
@@ -55,23 +54,24 @@ def detect_format(source: Source) -> str | None:
     found = []
     for name in feed_names():
         with suppress(InputError):
-            found += [name] * any(FrameReader(name).read(lines))
+            if any(FrameReader(name).read(lines)):
+                found.append(name)
     return found[0] if len(found) == 1 else None
 
 
-def frame_symbols(format: str, wanted: Sequence[str]) -> Symbols:
+def frame_symbols(format: str, wanted: Sequence[str]) -> SymbolIndex:
     from craft_stream.market.frames import FrameReader
 
-    return Symbols(list(map(FrameReader(format).spell, wanted)))
+    return SymbolIndex(list(map(FrameReader(format).spell, wanted)))
 
 
 def frame_records(
-    source: Source, format: str, symbols: Symbols, findings: Findings
+    source: Source, format: str, symbols: SymbolIndex, report: ReadReport
 ) -> Iterator[Records]:
     from craft_stream.market.frames import FrameReader
 
     reader = FrameReader(format)
-    description = Description(source.name, f"{format} frames", "trades", timezone="UTC")
+    description = TableDescription(source.name, f"{format} frames", "trades", timezone="UTC")
     for trades in reader.read(_lines(source)):
         names = dict.fromkeys(trade.symbol for trade in trades)
         index = {name: symbols.number(name, from_rows=True) for name in names}
@@ -79,16 +79,16 @@ def frame_records(
         yield _in_arrival_order(_records(Ticks.from_trades(trades, index)))
     if not description.rows:
         raise InputError(f"{source.name}: holds no trades in the frames of {format}; see --format")
-    findings.files.append(description)
+    report.files.append(description)
     for cause, number in reader.counters.items():
-        findings.count(cause, number)
+        report.count(cause, number)
 
 
 class Recordings:
     """One recording, or several of one panel."""
 
-    def __init__(self, sources: Sequence[Source], symbols: Symbols, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, sources: Sequence[Source], symbols: SymbolIndex, report: ReadReport) -> None:
+        self._report = report
         first = self._open(sources[0])
         self.bar_size = first.bar_size
         self.numbers = np.array([symbols.number(name) for name in first.symbols])
@@ -100,11 +100,6 @@ class Recordings:
             starts[source] = next((bar.time for bar in recording.bars()), 0)
         self._sources = sorted(sources, key=starts.__getitem__)
 
-    def chunks(self, order: list[int]) -> Iterator[Records]:
-        """The bars as the live run had them, for the symbols numbered ``order``."""
-        columns = [self.numbers.tolist().index(number) for number in order]
-        return chunks_of(self._bars(columns), len(order))
-
     def tick_records(self) -> Iterator[Records]:
         for recording, description in self._each():
             for ticks in recording.tick_batches():
@@ -113,25 +108,28 @@ class Recordings:
                 description.rows += len(ticks)
                 yield _in_arrival_order(_records(ticks))
 
-    def _bars(self, columns: list[int]) -> Iterator[Bar]:
+    def bars(self, order: list[int]) -> Iterator[Bar]:
+        """The bars as the live run had them, for the symbols numbered ``order``."""
+        columns = [self.numbers.tolist().index(number) for number in order]
         last = None
         for recording, description in self._each():
             for bar in recording.bars():
                 if last is not None and bar.time <= last:
-                    self._findings.count("duplicate")
+                    self._report.count("duplicate")
                     continue
                 # Nothing says what happened between two recordings.
                 lost = not description.rows and bar.time - (last or bar.time) > self.bar_size
                 measures = {name: getattr(bar, name) for name in MEASURES}
                 picked = {name: own[columns] for name, own in measures.items() if own is not None}
                 yield Bar(bar.time, **picked, after_gap=bar.after_gap or lost)
-                last, description.rows = bar.time, description.rows + 1
-            self._findings.ticks += recording.ticks
+                last = bar.time
+                description.rows = description.rows + 1
+            self._report.ticks += recording.ticks
 
-    def _each(self) -> Iterator[tuple[Recording, Description]]:
+    def _each(self) -> Iterator[tuple[Recording, TableDescription]]:
         for source in self._sources:
-            self._findings.files.append(Description(source.name, "recording", "live run"))
-            yield self._open(source), self._findings.files[-1]
+            self._report.files.append(TableDescription(source.name, "recording", "live run"))
+            yield self._open(source), self._report.files[-1]
 
     @staticmethod
     def _open(source: Source) -> Recording:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.formats.sources import Source
-from craft_stream.files.layout.vocabulary import is_known_word
-from craft_stream.files.limits import MAX_LINE_BYTES, MIB
+from craft_stream.files.cells.vocabulary import is_known_word
+from craft_stream.files.formats.source_files import Source
+from craft_stream.files.size_limits import MAX_LINE_BYTES, MIB
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,7 +31,7 @@ class Lines(NamedTuple):
     text: bytes
 
 
-class Text:
+class TextFile:
     def __init__(self, source: Source, encoding: str | None) -> None:
         self.source = source
         start = source.start()
@@ -46,7 +46,8 @@ class Text:
             )
 
     def runs(self, size: int = MIB) -> Iterator[Lines]:
-        line, rest = 1, b""
+        line = 1
+        rest = b""
         for chunk, following in pairwise(chain(filter(None, self.recoded(size)), [None])):
             data = rest + (chunk or b"")
             if following is None:
@@ -55,13 +56,15 @@ class Text:
             held = b"\r" if data.endswith(b"\r") else b""
             if b"\r" in data:
                 data = data.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            if max(data.find(b"\n"), len(data) * (b"\n" not in data)) > MAX_LINE_BYTES:
+            first_length = data.find(b"\n") if b"\n" in data else len(data)
+            if first_length > MAX_LINE_BYTES:
                 raise InputError(
                     f"{self.source.name}, line {line}: longer than the limit of "
                     f"{MAX_LINE_BYTES // MIB} MiB"
                 )
             cut = _last_record_end(data) if following else len(data)
-            whole, rest = data[:cut], data[cut:] + held
+            whole = data[:cut]
+            rest = data[cut:] + held
             # Several times as fast as bytes.count.
             n_lines = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
             if whole and not whole.isspace():
@@ -119,7 +122,8 @@ def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    even, odd = start[0::2].count(0), start[1::2].count(0)
+    even = start[0::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) * 0.4 and min(even, odd) < len(start) * 0.02:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from craft_stream.arrays import Bools, Floats
-from craft_stream.files.times.time_text import is_stamp
+from craft_stream.files.cells.stamps import is_stamp
 
 MISSING = frozenset(
     {
@@ -115,7 +115,8 @@ def decimal_votes(cells: Iterable[Any]) -> tuple[int, int, str | None]:
     either = None
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
-            with_point, with_comma = plain_number(cell, False), plain_number(cell, True)
+            with_point = plain_number(cell, False)
+            with_comma = plain_number(cell, True)
             points += bool(with_point and not with_comma)
             commas += bool(with_comma and not with_point)
             if with_point and with_comma and with_point != with_comma:

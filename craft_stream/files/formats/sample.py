@@ -10,16 +10,22 @@ import numpy as np
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.files.formats.tables import Row, Table, quoted, text_of
-from craft_stream.files.layout.vocabulary import role_of
-from craft_stream.files.rows.numbers import Kind, decimal_votes, kind_of, read_numbers
+from craft_stream.files.cells.numbers import Kind, decimal_votes, kind_of, read_numbers
+from craft_stream.files.cells.vocabulary import role_of
+from craft_stream.files.formats.raw_table import RawTable, Row, quoted, text_of
 
 _KINDS_FROM_ROWS = 100
 _NUMBER_WITH_UNIT = re.compile(r"[-+]?\d*[.,]\d+\s*[^\d\s]{1,12}")
 
 
+class NoRowsError(InputError):
+    """Among other files, one with no rows is a day on which nothing traded."""
+
+
 class Sample:
-    def __init__(self, table: Table, head: list[Row]) -> None:
+    """The first rows of a table, by column."""
+
+    def __init__(self, table: RawTable, head: list[Row]) -> None:
         self.table = table
         start = _first_data_row(head) if table.header_rows is None else table.header_rows
         self.rows = head[start:]
@@ -59,11 +65,18 @@ class Sample:
     def is_whole(self, column: int) -> bool:
         return not (np.nan_to_num(self.numbers(column)) % 1).any()
 
+    def is_ordered(self, column: int) -> bool:
+        """Whether the numbers nearly always rise, or nearly always fall, as times do."""
+        values = self.numbers(column)
+        steps = np.diff(values[np.isfinite(values)])
+        return len(steps) > 0 and bool(max((steps >= 0).mean(), (steps <= 0).mean()) > 0.95)
+
     def decimal_commas(self, columns: list[int], notes: list[str]) -> dict[int, bool]:
         """Whether each column has a decimal comma, going by itself or else by the others."""
         numeric = filter(self.may_be_numeric, range(self.width))
         votes = {column: decimal_votes(self.cells(column)) for column in numeric}
-        points, commas = sum(v[0] for v in votes.values()), sum(v[1] for v in votes.values())
+        points = sum(v[0] for v in votes.values())
+        commas = sum(v[1] for v in votes.values())
         open_cells = [cell for column in columns if (cell := votes.get(column, (0, 0, None))[2])]
         semicolons = self.table.delimiter == ";"
         usual = commas > points
@@ -80,6 +93,18 @@ class Sample:
                 notes.append(f"the mark in {quoted(example)} is a decimal mark (--decimal)")
         settled = {column: vote[1] > vote[0] for column, vote in votes.items() if any(vote[:2])}
         return {column: settled.get(column, usual) for column in columns}
+
+
+def sample_of(table: RawTable) -> Sample:
+    """The top of a table of numbers. One with no such rows is refused."""
+    head = table.head()
+    sample = Sample(table, head) if head else None
+    if sample and sample.rows:
+        return sample
+    if len(head) > 3:
+        shown = quoted(" ".join(map(str, head[len(head) // 2].cells)))
+        raise InputError(f"{table.name}: found no rows of prices, only lines such as {shown}")
+    raise NoRowsError(f"{table.name}: {'has no rows of prices' if head else 'is empty'}")
 
 
 def _usual_kind(cells: Sequence[Any]) -> Kind:

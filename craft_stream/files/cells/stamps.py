@@ -18,7 +18,8 @@ from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND
 MAX_STAMP_LENGTH = 80
 NAIVE = np.iinfo(np.int64).min
 """In place of an offset from UTC, when none is written."""
-FIRST_YEAR, LAST_YEAR = 1700, 2249
+FIRST_YEAR = 1700
+LAST_YEAR = 2249
 
 _MONTH_NAMES = (
     "january januar janvier enero gennaio janeiro janner",
@@ -203,11 +204,13 @@ def _read_shape(match: re.Match[str], digits: NDArray[np.uint8], order: str | No
             value = value * 10 + (digits[place, 0] if is_constant[place] else digits[place])
         return value.astype(np.int64)
 
-    year, day = field("year"), field("day")
+    year = field("year")
+    day = field("day")
     month = _MONTHS[parts["name"]] if "name" in parts else field("month")
     short_year = len(parts["year"]) == 2
     if "first" in parts:
-        first, second = field("first"), field("second")
+        first = field("first")
+        second = field("second")
         if order is None or (order == "ymd" and not short_year):
             return 0, NAIVE, False
         day, month = (second, first) if order == "mdy" else (first, second)
@@ -216,10 +219,13 @@ def _read_shape(match: re.Match[str], digits: NDArray[np.uint8], order: str | No
         year = year + np.where(year < 50, 2000, 1900)
     valid = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12)
     months = np.where(valid, (year - FIRST_YEAR) * 12 + month - 1, 0)
-    start, length = _MONTH_STARTS[months], _MONTH_STARTS[months + 1] - _MONTH_STARTS[months]
+    start = _MONTH_STARTS[months]
+    length = _MONTH_STARTS[months + 1] - _MONTH_STARTS[months]
     if not parts.keys() & {"day", "first"}:
         day = length
-    hour, minute, seconds = field("hour"), field("minute"), field("seconds")
+    hour = field("hour")
+    minute = field("minute")
+    seconds = field("seconds")
     if "half" in parts:
         valid &= hour <= 12
         hour = hour % 12 + (12 if parts["half"] == "p" else 0)

@@ -1,11 +1,11 @@
-"""What reading the input found out, beside its prices."""
+"""What was understood, assumed, counted and warned of while the input was read."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 
 
 @dataclass
-class Description:
+class TableDescription:
     """How one table was understood."""
 
     file: str
@@ -20,8 +20,8 @@ class Description:
 
 
 @dataclass
-class Findings:
-    files: list[Description] = field(default_factory=list)
+class ReadReport:
+    files: list[TableDescription] = field(default_factory=list)
     ticks: int = 0
     counters: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)

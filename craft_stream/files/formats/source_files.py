@@ -19,8 +19,8 @@ from typing import IO, Any
 from isal import igzip, isal_zlib
 
 from craft_stream.errors import InputError
-from craft_stream.files import limits
-from craft_stream.files.limits import MIB
+from craft_stream.files import size_limits as limits
+from craft_stream.files.size_limits import MIB
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 TABLE_SUFFIXES = (
@@ -43,7 +43,7 @@ def _open_zstd(packed: IO[bytes]) -> Any:
 
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": igzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": _open_zstd,
 }
@@ -205,7 +205,8 @@ def _members(source: Source, stack: ExitStack, notes: list[str]) -> list[Source]
     folder = PurePath(bare_name(source.path)) if source.path else PurePath()
     files = [path for path, entry in entries.items() if not entry.is_dir()]
     for path in _choose(source.name, files, notes):
-        entry, name = entries[path], f"{source.name}/{path}"
+        entry = entries[path]
+        name = f"{source.name}/{path}"
         if entry.flag_bits & 1:
             raise InputError(f"{name}: is encrypted")
         check_unpacked_size(name, entry.file_size, entry.compress_size)

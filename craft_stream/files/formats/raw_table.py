@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, time
 from itertools import islice, zip_longest
 from typing import Any, Literal, NamedTuple
@@ -12,18 +12,20 @@ from numpy.typing import NDArray
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
-from craft_stream.files.limits import MAX_COLUMNS
+from craft_stream.files.size_limits import MAX_COLUMNS
 
 HEAD_ROWS = 1000
-CELLS_A_BLOCK = 100_000
+CELLS_PER_BLOCK = 100_000
 
-Want = Literal["number", "integer", "time", "label"]
+CellType = Literal["number", "integer", "time", "label"]
 
 
 class Row(NamedTuple):
     line: int
     cells: list[Any]
     """Text, or a number that the format stores as one."""
+    fault: str | None = None
+    """Why the line could not be split into cells."""
 
 
 class Labels(NamedTuple):
@@ -37,10 +39,10 @@ Cells = list[Any] | NDArray[Any] | Labels
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnRequest:
     """The part of a table to read."""
 
-    columns: Mapping[int, Want]
+    columns: Mapping[int, CellType]
     first_line: int
     width: int
     in_bulk: bool = False
@@ -58,10 +60,16 @@ class Block:
     """The cells of the row at a position, for messages."""
     ragged: tuple[int, ...] = ()
     """Positions of rows with too few or too many cells."""
+    broken: Mapping[int, str] = field(default_factory=dict)
+    """The positions of lines that could not be split into cells, and why."""
 
 
-class Table(ABC):
+class RawTable(ABC):
+    """Rows of cells whose meaning is not yet known. It can be read many times."""
+
     name: str
+    title: str | None = None
+    """A sheet's title."""
     unit = "line"
     delimiter: str | None = None
     is_grid = False
@@ -74,32 +82,37 @@ class Table(ABC):
         """The first rows that are not blank."""
 
     @abstractmethod
-    def blocks(self, request: Request) -> Iterator[Block]: ...
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]: ...
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    def guessed_encoding(self) -> str | None:
+        """The code page assumed, if what has been read so far is text but not UTF-8."""
+        return None
 
     def place(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
 
 
-class RowTable(Table):
+class RowTable(RawTable):
     """A format that is read a row at a time."""
 
     @abstractmethod
     def rows(self) -> Iterator[Row]: ...
 
     def head(self) -> list[Row]:
-        return take_head(self, self.rows())
+        return take_head(self, (row for row in self.rows() if not row.fault))
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         rows = (row for row in self.rows() if row.line >= request.first_line)
-        while batch := list(islice(rows, CELLS_A_BLOCK // request.width + 1)):
+        while batch := list(islice(rows, CELLS_PER_BLOCK // request.width + 1)):
             yield block_of(batch, request)
 
 
-def take_head(table: Table, rows: Iterable[Row]) -> list[Row]:
-    head, cells = [], 0
+def take_head(table: RawTable, rows: Iterable[Row]) -> list[Row]:
+    head = []
+    cells = 0
     for row in rows:
         if len(row.cells) > MAX_COLUMNS:
             raise InputError(
@@ -107,12 +120,12 @@ def take_head(table: Table, rows: Iterable[Row]) -> list[Row]:
             )
         head.append(row)
         cells += len(row.cells)
-        if len(head) >= HEAD_ROWS or (cells > CELLS_A_BLOCK // 4 and len(head) >= 60):
+        if len(head) >= HEAD_ROWS or (cells > CELLS_PER_BLOCK // 4 and len(head) >= 60):
             break
     return head
 
 
-def block_of(rows: list[Row], request: Request) -> Block:
+def block_of(rows: list[Row], request: ColumnRequest) -> Block:
     width = request.width
     ragged = tuple(position for position, row in enumerate(rows) if len(row.cells) != width)
     cells = (row.cells[:width] if ragged else row.cells for row in rows)
@@ -123,6 +136,7 @@ def block_of(rows: list[Row], request: Request) -> Block:
         {column: list(columns[column]) for column in request.columns},
         lambda position: [text_of(cell) for cell in rows[position].cells],
         ragged,
+        {position: rows[position].fault or "" for position in ragged if rows[position].fault},
     )
 
 

@@ -1,0 +1,1 @@
+"""What one cell says: a number, a date or the name of a column."""

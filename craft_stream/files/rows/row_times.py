@@ -1,0 +1,143 @@
+"""The times of one table's rows, in UTC, and what they show of its order and spacing."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from craft_stream.arrays import Bools, Ints
+from craft_stream.errors import InputError
+from craft_stream.files.cells.stamps import NAIVE, Stamps
+from craft_stream.files.formats.raw_table import Block, RawTable, quoted
+from craft_stream.files.layout.detect import Layout
+from craft_stream.files.read_report import ReadReport
+from craft_stream.files.rows.bad_rows import Fault
+from craft_stream.files.times.bar_close import BarStamps, Spacing
+from craft_stream.files.times.zones import find_zone, refuse_unzoned_repeat, to_utc
+from craft_stream.market.times import DAY, MILLISECOND, MINUTE, SECOND
+
+
+class BlockTimes(NamedTuple):
+    stamps: Stamps
+    utc: Ints
+    """In a repeated hour, the earlier of the two readings."""
+    doubt: Ints
+    """How much later the other reading is; 0 outside repeated hours."""
+
+
+class RowTimes:
+    """For each block in turn: ``read`` its times, then ``observe`` those of the good rows."""
+
+    def __init__(
+        self, table: RawTable, layout: Layout, timezone: str | None, report: ReadReport
+    ) -> None:
+        self._table = table
+        self._layout = layout
+        self._report = report
+        self.zone = _zone_of(table, layout, timezone)
+        self.direction = 0
+        """1 for oldest first, -1 for newest first, 0 until the rows show which."""
+        self._first_time: int | None = None
+        self._first_offset = NAIVE
+        self._first_lead = 0
+        self._all_midnight = True
+        self._spacing = Spacing()
+
+    @property
+    def naive(self) -> bool:
+        return self._first_offset == NAIVE
+
+    @property
+    def oldest_first(self) -> slice:
+        return slice(None, None, self.direction or 1)
+
+    def read(self, block: Block, faults: list[Fault]) -> BlockTimes:
+        """Adds to ``faults`` the cells that are no times. A table with no times gives zeros."""
+        time_column = self._layout.time_column
+        if not time_column:
+            zeros = np.zeros(len(block.lines), np.int64)
+            return BlockTimes(Stamps(zeros, np.full_like(zeros, NAIVE), zeros == 0), zeros, zeros)
+        stamps = time_column.read(block.columns)
+        utc, doubt = to_utc(stamps, self.zone)
+        column = time_column.column
+        if time_column.time_of_day is not None and not stamps.valid.all():
+            has_date = time_column.format.read(block.columns[column]).valid
+            bad_times = has_date & ~stamps.valid
+            faults.append(Fault(bad_times, time_column.time_of_day, "is not a time of day"))
+        expected = time_column.format.describe()
+        faults.append(Fault(~stamps.valid, column, f"is not one of its {expected}"))
+        faults.append(Fault(doubt < 0, column, f"never came in {self.zone}: the clocks skipped it"))
+        if time_column.date_only:
+            faults.append(Fault(utc % DAY != 0, column, "has a time, unlike the dates above"))
+        if time_column.is_end:
+            utc = _whole_close(utc, stamps.valid)
+        return BlockTimes(stamps, utc, doubt)
+
+    def observe(self, block: Block, times: BlockTimes, good: Bools, symbols: Ints | None) -> None:
+        """``symbols`` has each row's symbol number, if the rows name their symbols."""
+        rows = slice(None) if good.all() else good
+        utc = times.utc[rows]
+        if not len(utc):
+            return
+        if symbols is not None:
+            symbols = symbols[rows]
+        if self._first_time is None:
+            self._first_time = int(utc[0])
+            self._first_offset = int(times.stamps.offset[rows][0])
+            self._first_lead = int(times.stamps.local[rows][0]) - self._first_time
+        steps = np.diff(utc)
+        if not self.direction:
+            within = steps if symbols is None else steps[symbols[1:] == symbols[:-1]]
+            self.direction = int(np.sign(np.sign(within).sum() or np.sign(steps).sum()))
+        if not self._layout.is_ticks:
+            self._all_midnight &= not (times.stamps.local[rows] % DAY).any()
+            self._spacing.observe(utc, symbols)
+            return
+        backwards = steps > 0 if self.direction < 0 else steps < 0
+        self._report.count("out_of_order", int(np.count_nonzero(backwards)))
+        if self.naive and not self.zone:
+            place = self.placer(block.lines[rows][self.oldest_first])
+            refuse_unzoned_repeat(utc[self.oldest_first], place)
+
+    def placer(self, lines: Ints) -> Callable[[int], str]:
+        """Names the file and line of a position in ``lines``."""
+        return lambda position: self._table.place(lines[position])
+
+    def bar_stamps(self) -> BarStamps | None:
+        layout = self._layout
+        if not layout.time_column or not layout.timed or layout.is_ticks:
+            return None
+        if self._first_time is None:
+            return None
+        return BarStamps(
+            name=self._table.name,
+            time_column=layout.time_column,
+            at_open=layout.stamped_at_open,
+            are_candles=layout.shape == "candles",
+            has_symbol_row=layout.has_symbol_row,
+            first_time=self._first_time,
+            first_offset=self._first_offset,
+            first_lead=self._first_lead,
+            all_midnight=self._all_midnight,
+            spacing=self._spacing,
+        )
+
+
+def _zone_of(table: RawTable, layout: Layout, timezone: str | None) -> tzinfo | None:
+    """The zone of times written with no offset; None for UTC by default."""
+    time_column = layout.time_column
+    if not time_column or not layout.timed or time_column.date_only:
+        return None
+    given = find_zone(timezone) if timezone else None
+    zone = time_column.zone or given or layout.assumed_zone
+    if not zone and (name := time_column.format.zone_name):
+        raise InputError(f"{table.name}: the zone {quoted(name)} is unclear; give --timezone")
+    return zone
+
+
+def _whole_close(times: Ints, valid: Bools) -> Ints:
+    """A close time is often the last instant of its bar, as in 09:59:59.999 or 09:59:59."""
+    if (times[valid] % MINUTE == MINUTE - SECOND).all():
+        return times + SECOND
+    return np.where(times % SECOND >= SECOND - MILLISECOND, (times // SECOND + 1) * SECOND, times)
