@@ -17,6 +17,7 @@ from craft_stream.evaluation.running import run_study
 from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import standard_error
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
+from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.evaluation.study.origins import prepare_study
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings
@@ -73,7 +74,8 @@ def run_benchmark() -> ResultTables:
     study = prepare_study(read_history(sample_path("paper_panel.csv")), model, OriginSettings())
     study = replace(study, plan=replace(study.plan, origins=ORIGINS, baseline_refit=1))
     with open_executor(WorkerSettings(workers=1)) as executor:
-        return run_study(study, [name for name in TABLE_2 if name not in ("", CRAFT)], executor)
+        baselines = [name for name in TABLE_2 if name not in ("", CRAFT)]
+        return run_study(study, choose_holdings(study.plan, {}, {}), baselines, executor)
 
 
 def support_figures(results: ResultTables) -> Figures:

@@ -22,13 +22,14 @@ from scipy.stats import gmean
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
 from craft_stream.evaluation import running
-from craft_stream.evaluation.baselines import filtered_simulation, simulation
+from craft_stream.evaluation.baselines import filtered_simulation, garch, simulation
 from craft_stream.evaluation.executors import open_executor
 from craft_stream.evaluation.scoring import aggregates as metrics
 from craft_stream.evaluation.scoring import scores, scoresheet
 from craft_stream.evaluation.scoring.aggregates import ModelScores
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
 from craft_stream.evaluation.study import price_arrays as panel
+from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.evaluation.study.origins import Study, prepare_study
 from craft_stream.evaluation.study.plan import Plan
 from craft_stream.files.history import read_history
@@ -40,7 +41,7 @@ SKIPPED_BARS = 2050
 RATIOS = {"tail_pinball": "tail pinball", "crps": "CRPS", "energy": "energy"}
 RATES = {"breaches": "99% breaches", "coverage": "90% coverage"}
 SPANS = {"whole span": 0.0, "second half": 0.5}
-RIVAL_CODE = filtered_simulation, simulation, panel, Plan, scores, scoresheet, metrics
+RIVAL_CODE = filtered_simulation, garch, simulation, panel, Plan, scores, scoresheet, metrics
 
 Series = dict[str, Floats]
 """For each measure, [origin, horizon]."""
@@ -64,7 +65,7 @@ def load_study(folder: Path, name: str, origins: int, last_bars: int, returns: s
 
 def score_variant(study: Study, model: ModelSettings) -> Series:
     plan = replace(study.plan, model=model)
-    sheet = running.score_engine(plan, plan.origins, running.open_engine(plan), study.bars)
+    sheet = running.score_engine(plan, running.open_engine(plan), study.bars)
     return series_of(ModelScores(plan, sheet))
 
 
@@ -77,18 +78,19 @@ def garch_series(plan: Plan, cache: Path, executor: Executor) -> Series:
         digest.update(inspect.getsource(code).encode())
     path = cache / f"garch-{digest.hexdigest()[:20]}.npz"
     if not path.exists():
-        sheet = running.gather(running.submit_baseline(executor, "garch_fhs", plan))
+        no_portfolios = choose_holdings(plan, {}, {})
+        sheet, _ = running.gather(running.submit_model(executor, "garch_fhs", plan, no_portfolios))
         cache.mkdir(parents=True, exist_ok=True)
         np.savez(draft := path.with_suffix(".part.npz"), **series_of(ModelScores(plan, sheet)))
         draft.replace(path)
     return dict(np.load(path))
 
 
-def measure(ours: list[Series], garch: list[Series], share_skipped: float) -> Measures:
+def measure(ours: list[Series], rivals: list[Series], share_skipped: float) -> Measures:
     def means(panels: list[Series], name: str) -> Floats:
         return np.array([s[name][int(share_skipped * len(s[name])) :].mean(axis=0) for s in panels])
 
-    found = {name: means(ours, name) / means(garch, name) for name in RATIOS}
+    found = {name: means(ours, name) / means(rivals, name) for name in RATIOS}
     found |= {name: means(ours, name) for name in RATES}
     return {name: np.column_stack([each, each.mean(axis=1)]) for name, each in found.items()}
 
@@ -165,16 +167,16 @@ def main() -> None:
     found: dict[str, dict[str, Measures]] = {span: {} for span in SPANS}
     workers = WorkerSettings(workers=options.workers, scheduler=options.scheduler)
     with open_executor(workers) as executor:
-        garch = [garch_series(study.plan, options.cache, executor) for study in studies]
-        running: dict[str, list[Future[Series]]] = {
+        rivals = [garch_series(study.plan, options.cache, executor) for study in studies]
+        submitted: dict[str, list[Future[Series]]] = {
             variant: [executor.submit(score_variant, study, model) for study in studies]
             for variant, model in models.items()
         }
-        for position, (variant, futures) in enumerate(running.items()):
+        for position, (variant, futures) in enumerate(submitted.items()):
             ours = [future.result() for future in futures]
             print(f"scored {variant}", file=sys.stderr)
             for span, share_skipped in SPANS.items():
-                found[span][variant] = measure(ours, garch, share_skipped)
+                found[span][variant] = measure(ours, rivals, share_skipped)
                 if position == 0 or options.in_full:
                     print_panels(f"{variant}, {span}", names, found[span][variant])
     if len(models) > 1:

@@ -12,13 +12,15 @@ from craft_stream.evaluation.output_paths import check_output, writing
 from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
+from craft_stream.protocol.portfolios import PortfolioSettings
 
 
 @with_settings
 def backtest(
     files: Files,
     origins: OriginSettings,
-    rivals: BacktestSettings,
+    compared: BacktestSettings,
+    portfolios: PortfolioSettings,
     workers: WorkerSettings,
     reading: ReadSettings,
     model: ModelSettings,
@@ -48,7 +50,7 @@ def backtest(
 
     with reading_progress() as on_progress:
         history = open_history(files, reading, model.returns, on_progress)
-    result = backtest_history(history, model, origins, rivals, workers, progress=True)
+    result = backtest_history(history, model, origins, compared, portfolios, workers, progress=True)
     if as_json:
         sys.stdout.buffer.write(orjson.dumps(result.to_dict(), option=orjson.OPT_APPEND_NEWLINE))
     else:

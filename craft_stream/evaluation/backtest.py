@@ -8,10 +8,13 @@ from craft_stream.evaluation.progress_bars import show_progress
 from craft_stream.evaluation.result import BacktestResult
 from craft_stream.evaluation.running import run_study
 from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
+from craft_stream.evaluation.study.families import FAMILIES
+from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.evaluation.study.origins import prepare_study
 from craft_stream.files.history import History, read_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
+from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
 
 
@@ -21,7 +24,14 @@ def backtest(source: Any, *, progress: bool = False, **settings: Any) -> Backtes
     The settings are those of ``craft-stream backtest``. The work stays in this process unless
     ``workers`` or ``scheduler`` is given; ``workers`` needs a script's ``__main__`` guard.
     """
-    groups = ReadSettings, ModelSettings, OriginSettings, BacktestSettings, WorkerSettings
+    groups = (
+        ReadSettings,
+        ModelSettings,
+        OriginSettings,
+        BacktestSettings,
+        PortfolioSettings,
+        WorkerSettings,
+    )
     known = [key for group in groups for key in group.model_fields]
     if unknown := [key for key in settings if key not in known]:
         raise InputError(unknown_setting(unknown[0], known))
@@ -31,20 +41,27 @@ def backtest(source: Any, *, progress: bool = False, **settings: Any) -> Backtes
 
     model = ModelSettings.parse(given(ModelSettings))
     origins = OriginSettings.parse(given(OriginSettings))
-    rivals = BacktestSettings.parse(given(BacktestSettings))
+    compared = BacktestSettings.parse(given(BacktestSettings))
+    portfolios = PortfolioSettings.parse(given(PortfolioSettings))
     workers = WorkerSettings.parse({"workers": 1} | given(WorkerSettings))
     history = read_history(source, returns=model.returns, **given(ReadSettings))
-    return backtest_history(history, model, origins, rivals, workers, progress)
+    return backtest_history(history, model, origins, compared, portfolios, workers, progress)
 
 
 def backtest_history(
     history: History,
     model: ModelSettings,
     origins: OriginSettings,
-    rivals: BacktestSettings,
+    compared: BacktestSettings,
+    portfolios: PortfolioSettings,
     workers: WorkerSettings,
     progress: bool,
 ) -> BacktestResult:
+    portfolios.check(history.symbols, model.forecast_horizons)
+    chosen: set[str] = set(compared.families)
+    families = {name: family for name, family in FAMILIES.items() if name in chosen}
+    models = compared.baselines + compared.rivals
     with show_progress(progress) as progress_bars, open_executor(workers) as executor:
         study = prepare_study(history, model, origins, progress_bars)
-        return BacktestResult(run_study(study, rivals.baselines, executor, progress_bars))
+        holdings = choose_holdings(study.plan, families, portfolios.portfolios)
+        return BacktestResult(run_study(study, holdings, models, executor, progress_bars))

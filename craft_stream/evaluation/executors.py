@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -26,6 +27,12 @@ class _InProcess(Executor):
         return future
 
 
+def _limit_threads() -> threadpool_limits:
+    """Small matrices are slower on several threads. Only a library that is loaded can be told."""
+    import_module("scipy.linalg")
+    return threadpool_limits(1)
+
+
 def _start_worker() -> None:
     def follow_parent() -> None:
         if parent := multiprocessing.parent_process():
@@ -34,7 +41,7 @@ def _start_worker() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=follow_parent, daemon=True).start()
-    threadpool_limits(1)
+    _limit_threads()
 
 
 def _usable_cores() -> int:
@@ -64,7 +71,7 @@ def _cluster(address: str) -> Iterator[Executor]:
 @contextmanager
 def open_executor(settings: WorkerSettings) -> Iterator[Executor]:
     count = settings.workers or min(_usable_cores(), MOST_DEFAULT_WORKERS)
-    with threadpool_limits(1):
+    with _limit_threads():
         if settings.scheduler:
             with _cluster(settings.scheduler) as executor:
                 yield executor

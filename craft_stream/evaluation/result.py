@@ -50,6 +50,36 @@ class BacktestResult:
         """CRAFT against each baseline, by loss and horizon. No horizon means all together."""
         return self._results.comparisons
 
+    @property
+    def rival_summary(self) -> list[TableRow]:
+        """As ``summary``, for the rivals that forecast single symbols."""
+        return self._results.rival_summary
+
+    @property
+    def rival_comparisons(self) -> list[TableRow]:
+        """As ``comparisons``, against those rivals."""
+        return self._results.rival_comparisons
+
+    @property
+    def portfolio_summary(self) -> list[TableRow]:
+        """A row for each model, portfolio and horizon, with both tails pooled."""
+        return self._results.portfolio_summary
+
+    @property
+    def portfolio_risk(self) -> list[TableRow]:
+        """VaR and ES with their tests: a row for each model, portfolio, horizon, level and side."""
+        return self._results.portfolio_risk
+
+    @property
+    def portfolio_by_origin(self) -> list[TableRow]:
+        """The loss, VaR and ES behind each row of ``portfolio_risk``, at each origin."""
+        return self._results.portfolio_by_origin
+
+    @property
+    def portfolio_comparisons(self) -> list[TableRow]:
+        """CRAFT against each rival. No portfolio means the standard ones together."""
+        return self._results.portfolio_comparisons
+
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints."""
         results = self._results
@@ -64,6 +94,12 @@ class BacktestResult:
             "by_symbol": self.by_symbol,
             "risk": self.risk,
             "comparisons": self.comparisons,
+            "rival_availability": results.rival_availability,
+            "rival_summary": self.rival_summary,
+            "rival_comparisons": self.rival_comparisons,
+            "portfolio_summary": self.portfolio_summary,
+            "portfolio_risk": self.portfolio_risk,
+            "portfolio_comparisons": self.portfolio_comparisons,
         }
 
     def write_csv(self, folder: str | Path) -> None:

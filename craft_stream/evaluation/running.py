@@ -1,17 +1,20 @@
-"""Takes the engine and each baseline through the origins of a plan, and scores them."""
+"""Takes the engine and the other models through the origins of a plan, and scores them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.baselines.catalogue import BASELINES, CRAFT, obstacle
+from craft_stream.evaluation.baselines.catalogue import BASELINES, CRAFT, RIVALS, Baseline, obstacle
 from craft_stream.evaluation.progress_bars import SILENT, ProgressBars
 from craft_stream.evaluation.scoring.aggregates import TableRow
-from craft_stream.evaluation.scoring.result_tables import ResultTables
+from craft_stream.evaluation.scoring.portfolio_sheet import PortfolioSheet
+from craft_stream.evaluation.scoring.result_tables import ResultTables, Sheets
 from craft_stream.evaluation.scoring.scoresheet import Scoresheet, score_forecasts
+from craft_stream.evaluation.study.holdings import Holdings
 from craft_stream.evaluation.study.origins import Study
 from craft_stream.evaluation.study.plan import Forecasts, Plan
 from craft_stream.market.bars import Bar
@@ -31,26 +34,19 @@ def open_engine(plan: Plan, snapshot: bytes | None = None) -> Engine:
     return Engine(panel.symbols, model, timed=panel.timed)
 
 
-def score_engine(
-    plan: Plan,
-    origins: Ints,
-    engine: Engine,
-    bars: Iterable[Bar],
-    on_forecast: Callable[[Forecast, Floats], None] = lambda forecast, weights: None,
-) -> Scoresheet:
-    """Step ``engine`` through ``bars``, which start where it stands, up to the last origin."""
+def engine_forecasts(engine: Engine, bars: Iterable[Bar], origins: Ints) -> Iterator[Forecast]:
+    """Update ``engine`` with ``bars``, which start where it stands, up to each origin in turn."""
+    upcoming = iter(bars)
+    for origin in origins:
+        while engine.bars_seen <= origin:
+            engine.update(next(upcoming))
+        assert engine.forecast, "origins come after the warm-up"
+        yield engine.forecast
 
-    def forecasts() -> Forecasts:
-        upcoming = iter(bars)
-        for origin in origins:
-            while engine.bars_seen <= origin:
-                engine.update(next(upcoming))
-            assert engine.forecast, "origins come after the warm-up"
-            paths, weights = engine.forecast.paths()
-            on_forecast(engine.forecast, weights)
-            yield paths, weights
 
-    return score_forecasts(plan, origins, forecasts())
+def score_engine(plan: Plan, engine: Engine, bars: Iterable[Bar]) -> Scoresheet:
+    forecasts = engine_forecasts(engine, bars, plan.origins)
+    return score_forecasts(plan, plan.origins, (forecast.paths() for forecast in forecasts))
 
 
 def support_row(forecast: Forecast, weights: Floats) -> TableRow:
@@ -69,48 +65,82 @@ def support_row(forecast: Forecast, weights: Floats) -> TableRow:
     }
 
 
-def _score_baseline(name: str, plan: Plan, origins: Ints) -> Scoresheet:
-    return score_forecasts(plan, origins, BASELINES[name].forecasts(plan, origins))
+def score_paths(plan: Plan, holdings: Holdings, origins: Ints, forecasts: Forecasts) -> Sheets:
+    """Score the symbols and the portfolios. ``forecasts`` are at the holdings' horizons."""
+    symbols = Scoresheet.blank(len(origins), len(plan.horizons), len(plan.panel.symbols))
+    portfolios = PortfolioSheet.blank(holdings, len(origins))
+    all_horizons = holdings.plan.horizons
+    kept = np.searchsorted(all_horizons, plan.horizons)
+    for position, (origin, (paths, weights)) in enumerate(zip(origins, forecasts, strict=True)):
+        portfolios.enter(position, holdings, holdings.profits(origin, paths), weights)
+        if plan.horizons != all_horizons:
+            paths = paths[:, kept]
+        symbols.enter(position, plan, origin, paths, weights)
+    return Sheets(symbols, portfolios)
 
 
-def submit_baseline(
-    executor: Executor, name: str, plan: Plan, on_scored: Callable[[int], None] = lambda count: None
-) -> list[Future[Scoresheet]]:
-    """In batches that share no fit, so the scores do not depend on the number of workers."""
+def score_model(name: str, plan: Plan, holdings: Holdings, origins: Ints) -> Sheets:
+    """Of a baseline or a rival, by name."""
+    if name in BASELINES:
+        forecasts = BASELINES[name].forecasts(plan, origins)
+        return Sheets(score_forecasts(plan, origins, forecasts), None)
+    rival = RIVALS[name]
+    if isinstance(rival, Baseline):
+        forecasts = rival.forecasts(holdings.plan, origins)
+        return score_paths(replace(plan, dependence=False), holdings, origins, forecasts)
+    sheet = PortfolioSheet.blank(holdings, len(origins))
+    if holdings.portfolios:
+        for position, (profits, weights) in enumerate(rival.forecasts(holdings, origins)):
+            sheet.enter(position, holdings, profits, weights)
+    return Sheets(None, sheet)
+
+
+def submit_model(
+    executor: Executor,
+    name: str,
+    plan: Plan,
+    holdings: Holdings,
+    on_scored: Callable[[int], None] = lambda count: None,
+) -> list[Future[Sheets]]:
+    """In fixed batches, so that the scores do not depend on the number of workers."""
     batches = []
     for _, origins in plan.refits(plan.origins, seldom=True):
-        batches.append(executor.submit(_score_baseline, name, plan, origins))
+        batches.append(executor.submit(score_model, name, plan, holdings, origins))
         batches[-1].add_done_callback(partial(lambda count, _: on_scored(count), len(origins)))
     return batches
 
 
-def gather(batches: Sequence[Future[Scoresheet]]) -> Scoresheet:
-    return Scoresheet.join([batch.result() for batch in batches])
+def gather(batches: Sequence[Future[Sheets]]) -> Sheets:
+    return Sheets.join([batch.result() for batch in batches])
 
 
 def run_study(
-    study: Study, baselines: Sequence[str], executor: Executor, progress: ProgressBars = SILENT
+    study: Study,
+    holdings: Holdings,
+    models: Sequence[str],
+    executor: Executor,
+    progress: ProgressBars = SILENT,
 ) -> ResultTables:
-    """The baselines go to ``executor``, while the engine, which takes bars in turn, runs here."""
+    """The other ``models`` go to ``executor``. The engine, which takes bars in turn, runs here."""
     plan = study.plan
-    obstacles = {name: obstacle(name, plan) for name in baselines}
+    obstacles = {name: obstacle(name, plan) for name in models}
     runnable = [name for name, reason in obstacles.items() if not reason]
     on_bar = progress.start("CRAFT", plan.origins[-1] + 1)
     on_scored = progress.start("Baselines", len(runnable) * len(plan.origins))
-    batches = {name: submit_baseline(executor, name, plan, on_scored) for name in runnable}
+    batches = {name: submit_model(executor, name, plan, holdings, on_scored) for name in runnable}
+    support: list[TableRow] = []
 
     def bars() -> Iterator[Bar]:
         for bar in study.bars:
             on_bar(1)
             yield bar
 
-    support: list[TableRow] = []
-    ours = score_engine(
-        plan,
-        plan.origins,
-        open_engine(plan),
-        bars(),
-        lambda forecast, weights: support.append(support_row(forecast, weights)),
-    )
-    sheets = {CRAFT: ours} | {name: gather(parts) for name, parts in batches.items()}
-    return ResultTables(study, sheets, support, obstacles)
+    def our_paths() -> Forecasts:
+        for forecast in engine_forecasts(open_engine(holdings.plan), bars(), plan.origins):
+            paths, weights = forecast.paths()
+            support.append(support_row(forecast, weights))
+            yield paths, weights
+
+    sheets = {CRAFT: score_paths(plan, holdings, plan.origins, our_paths())}
+    sheets |= {name: gather(parts) for name, parts in batches.items()}
+    return ResultTables(study, holdings, sheets, support, obstacles)

@@ -15,6 +15,8 @@ BaselineName = Literal[
     "var_bootstrap",
     "random_forest",
 ]
+RivalName = Literal["portfolio_garch", "portfolio_time_of_day", "time_of_day_fhs", "dcc_fhs"]
+FamilyName = Literal["equal", "pair", "long_short", "momentum", "least_variance"]
 
 
 class OriginSettings(Settings):
@@ -42,6 +44,12 @@ class BacktestSettings(Settings):
 
     baselines: Annotated[tuple[BaselineName, ...], CommaSeparated] = Field(
         get_args(BaselineName), description="The models to compare with."
+    )
+    rivals: Annotated[tuple[RivalName, ...], CommaSeparated] = Field(
+        get_args(RivalName), description="A risk desk's models, compared on every portfolio."
+    )
+    families: Annotated[tuple[FamilyName, ...], CommaSeparated] = Field(
+        get_args(FamilyName), description="The standard portfolios to score, besides your own."
     )
 
 

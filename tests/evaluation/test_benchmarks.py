@@ -37,6 +37,6 @@ def test_quality_agrees_with_a_backtest_and_caches_the_baseline(tmp_path, capsys
     assert half != whole
     assert printed.count("| plain |") == 2
 
-    monkeypatch.delattr("craft_stream.evaluation.running.submit_baseline")
+    monkeypatch.delattr("craft_stream.evaluation.running.submit_model")
     main()
     assert capsys.readouterr().out == printed

@@ -8,6 +8,8 @@ from craft_stream.errors import InputError, ServiceError
 from craft_stream.evaluation import executors
 from craft_stream.evaluation.running import run_study
 from craft_stream.evaluation.settings import OriginSettings, WorkerSettings
+from craft_stream.evaluation.study.families import FAMILIES
+from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.evaluation.study.origins import prepare_study
 from craft_stream.files.history import read_history
 from craft_stream.model.settings import ModelSettings
@@ -19,8 +21,9 @@ def results(folder, executor):
     tuned = tuned_on(garch_closes(150, 2), folder, trials=3, executor=executor)
     history, model = read_history(folder / "closes.csv"), ModelSettings.parse({"warmup": 80})
     study = prepare_study(history, model, OriginSettings(origins=20))
-    results = run_study(study, ["ewma_fhs", "svd_analog"], executor)
-    return results.by_origin, results.summary, tuned
+    holdings = choose_holdings(study.plan, FAMILIES, {})
+    results = run_study(study, holdings, ["ewma_fhs", "svd_analog", "portfolio_garch"], executor)
+    return results.by_origin, results.summary, results.portfolio_risk, tuned
 
 
 @pytest.fixture(scope="module")

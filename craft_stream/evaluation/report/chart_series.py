@@ -33,7 +33,7 @@ def _at_horizon(results: ResultTables, h: int, drawn: Any, times: Any) -> dict[s
     gains: dict[str, Any] = {}
     for loss, title in CHARTED_LOSSES.items():
         gains[title] = {}
-        for name in results.rivals:
+        for name in list(results.models)[1:]:
             theirs = results.models[name].losses[loss][:, h]
             saved = np.cumsum(theirs - ours.losses[loss][:, h]) / (theirs.sum() or 1)
             gains[title][TITLES[name]] = _compact(saved[drawn])

@@ -5,7 +5,8 @@ const series = JSON.parse(element("series").textContent);
 const times = series.times;
 
 const BLUE = "#1d5fd0", RED = "#c4302b", INK = "#1b2430", GREY = "#8b95a3", GRID = "#edf0f4";
-const RIVALS = ["#e07b00", "#13905a", "#8a4fc7", "#d1558f", "#1aa3b8", "#8c6239", "#99991f"];
+const RIVALS = ["#e07b00", "#13905a", "#8a4fc7", "#d1558f", "#1aa3b8", "#8c6239", "#99991f",
+  "#3d4b5c", "#c4302b"];
 const REGIMES = ["#3b76d6", "#f0b03f", "#2fa37a", "#c95a8f", "#7a5cc2", "#58bfd0", "#8c6239", GREY];
 const models = Object.keys(Object.values(series.horizons)[0].pit);
 const colour = (model) => [BLUE, ...RIVALS][models.indexOf(model)];

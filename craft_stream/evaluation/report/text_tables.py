@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
 from craft_stream.evaluation.report.verdict import standing
 from craft_stream.evaluation.scoring.aggregates import TableRow
@@ -97,11 +95,12 @@ _MARGINAL = {
 def ranking(results: ResultTables) -> TextTable:
     losses = {"Tail pinball": "tail_pinball", "CRPS": "crps", "Energy": "energy"}
     rows = []
-    for name in results.models:
-        tests = select(results.comparisons, baseline=name, horizon=None)
+    comparisons = results.comparisons + results.rival_comparisons
+    for name, scores in results.models.items():
+        tests = select(comparisons, baseline=name, horizon=None)
         ratios = {row["loss"]: _ratio(row) for row in tests}
-        covered = np.mean([row["coverage_90"] for row in select(results.summary, model=name)])
-        breached = np.mean([r["breach_rate"] for r in select(results.risk, model=name, level=0.99)])
+        covered = scores.pooled(scores.covered(90)).mean()
+        breached = scores.breaches(0.99).mean()
         rows.append(
             [
                 Cell(TITLES[name]),

@@ -126,7 +126,7 @@ def _alarms(results: ResultTables) -> list[str]:
 
 def verdict(results: ResultTables) -> list[str]:
     sentences = []
-    if results.rivals:
+    if results.comparisons:
         sentences.append(_accuracy(results, "tail_pinball", "In the tails"))
         sentences.append(_accuracy(results, "crps", "Over the whole distribution"))
     sentences += [_coverage(results), _value_at_risk(results), *_alarms(results)]

@@ -177,7 +177,7 @@ def across_horizons(ours: Floats, rivals: Floats) -> tuple[Floats, Floats]:
     return (ours / units).mean(axis=1), (rivals / units).mean(axis=1)
 
 
-def _comparison_row(comparison: Comparison) -> TableRow:
+def comparison_figures(comparison: Comparison) -> TableRow:
     return with_limits("ratio", comparison.ratio) | {
         "improvement": comparison.improvement,
         "standard_error": comparison.standard_error,
@@ -191,10 +191,10 @@ def comparison_rows(
 ) -> Iterator[TableRow]:
     """For each loss, a row per horizon, and then one with no horizon for all of them together."""
     for name, losses in ours.items():
-        if np.isnan(losses).any():
+        if np.isnan([losses, rivals[name]]).any():
             continue
         for h, horizon in enumerate(plan.horizons):
             test = significance.diebold_mariano(losses[:, h], rivals[name][:, h], plan.lags[h])
-            yield {"loss": name, "horizon": horizon} | _comparison_row(test)
+            yield {"loss": name, "horizon": horizon} | comparison_figures(test)
         test = significance.diebold_mariano(*across_horizons(losses, rivals[name]), plan.lags[-1])
-        yield {"loss": name, "horizon": None} | _comparison_row(test)
+        yield {"loss": name, "horizon": None} | comparison_figures(test)

@@ -1,13 +1,21 @@
 """Everything that a backtest found, as tables of plain values."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from craft_stream.evaluation.baselines.catalogue import CRAFT
+from craft_stream.evaluation.baselines.catalogue import CRAFT, RIVALS
 from craft_stream.evaluation.scoring.aggregates import ModelScores, TableRow, comparison_rows
+from craft_stream.evaluation.scoring.portfolio_scores import (
+    PortfolioScores,
+    portfolio_comparison_rows,
+)
+from craft_stream.evaluation.scoring.portfolio_sheet import PortfolioSheet
 from craft_stream.evaluation.scoring.scoresheet import Scoresheet
+from craft_stream.evaluation.study.holdings import Holdings
 from craft_stream.evaluation.study.origins import Study
 from craft_stream.market.times import format_time
 
@@ -24,35 +32,73 @@ def select(rows: Iterable[TableRow], **wanted: object) -> list[TableRow]:
     return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
 
 
+Scores = TypeVar("Scores", ModelScores, PortfolioScores)
+
+
+def _of_each(
+    models: Mapping[str, Scores], rows_of: Callable[[Scores], Iterable[TableRow]]
+) -> list[TableRow]:
+    return [
+        defined({"model": name} | row) for name, scores in models.items() for row in rows_of(scores)
+    ]
+
+
+class Sheets(NamedTuple):
+    """One model's forecasts. A baseline has only the first, and a portfolio model the second."""
+
+    symbols: Scoresheet | None
+    portfolios: PortfolioSheet | None
+
+    @staticmethod
+    def join(batches: Sequence["Sheets"]) -> "Sheets":
+        symbols = [batch.symbols for batch in batches if batch.symbols]
+        portfolios = [batch.portfolios for batch in batches if batch.portfolios]
+        return Sheets(
+            Scoresheet.join(symbols) if symbols else None,
+            PortfolioSheet.join(portfolios) if portfolios else None,
+        )
+
+
 class ResultTables:
+    """The rivals have tables of their own, since programs rely on the rows of the baselines'."""
+
     def __init__(
         self,
         study: Study,
-        sheets: Mapping[str, Scoresheet],
+        holdings: Holdings,
+        sheets: Mapping[str, Sheets],
         support: list[TableRow],
         obstacles: Mapping[str, str | None],
     ) -> None:
         self.plan = study.plan
+        self.holdings = holdings
         self.notes = study.notes
         self._n_eligible = study.n_eligible
-        self.models = {name: ModelScores(self.plan, sheet) for name, sheet in sheets.items()}
-        self.rivals = [name for name in sheets if name != CRAFT]
+        self.models = {
+            name: ModelScores(
+                replace(self.plan, dependence=False) if name in RIVALS else self.plan, sheet
+            )
+            for name, (sheet, _) in sheets.items()
+            if sheet
+        }
+        """Every model that forecasts single symbols, CRAFT first."""
+        self.portfolio_models = {
+            name: PortfolioScores(holdings, sheet)
+            for name, (_, sheet) in sheets.items()
+            if sheet and holdings.portfolios
+        }
+        self._rivals = {name: each for name, each in self.models.items() if name in RIVALS}
+        self._baselines = {name: each for name, each in self.models.items() if name not in RIVALS}
+        """With CRAFT."""
         panel = self.plan.panel
         self.times = [format_time(int(t), panel.timed) for t in panel.times[self.plan.origins]]
         self.support = [{"time": t} | row for t, row in zip(self.times, support, strict=True)]
-        self.availability = [
+        availability = [
             {"model": name, "available": not reason, "reason": reason}
             for name, reason in ({CRAFT: None} | dict(obstacles)).items()
         ]
-
-    def _of_each_model(
-        self, rows_of: Callable[[ModelScores], Iterable[TableRow]]
-    ) -> list[TableRow]:
-        return [
-            defined({"model": name} | row)
-            for name, scores in self.models.items()
-            for row in rows_of(scores)
-        ]
+        self.availability = [row for row in availability if row["model"] not in RIVALS]
+        self.rival_availability = [row for row in availability if row["model"] in RIVALS]
 
     @cached_property
     def scored(self) -> TableRow:
@@ -68,25 +114,58 @@ class ResultTables:
 
     @cached_property
     def summary(self) -> list[TableRow]:
-        return self._of_each_model(ModelScores.summary_rows)
+        return _of_each(self._baselines, ModelScores.summary_rows)
 
     @cached_property
     def by_symbol(self) -> list[TableRow]:
-        return self._of_each_model(ModelScores.symbol_rows)
+        return _of_each(self._baselines, ModelScores.symbol_rows)
 
     @cached_property
     def risk(self) -> list[TableRow]:
-        return self._of_each_model(ModelScores.risk_rows)
+        return _of_each(self._baselines, ModelScores.risk_rows)
 
     @cached_property
     def by_origin(self) -> list[TableRow]:
-        return self._of_each_model(lambda scores: scores.origin_rows(self.times))
+        return _of_each(self._baselines, lambda scores: scores.origin_rows(self.times))
 
-    @cached_property
-    def comparisons(self) -> list[TableRow]:
+    def _compared_with(self, models: Mapping[str, ModelScores]) -> list[TableRow]:
         ours = self.models[CRAFT].losses
         return [
             defined({"baseline": name} | row)
-            for name in self.rivals
-            for row in comparison_rows(ours, self.models[name].losses, self.plan)
+            for name, theirs in models.items()
+            if name != CRAFT
+            for row in comparison_rows(ours, theirs.losses, self.plan)
+        ]
+
+    @cached_property
+    def comparisons(self) -> list[TableRow]:
+        return self._compared_with(self._baselines)
+
+    @cached_property
+    def rival_summary(self) -> list[TableRow]:
+        return _of_each(self._rivals, ModelScores.summary_rows)
+
+    @cached_property
+    def rival_comparisons(self) -> list[TableRow]:
+        return self._compared_with(self._rivals)
+
+    @cached_property
+    def portfolio_summary(self) -> list[TableRow]:
+        return _of_each(self.portfolio_models, PortfolioScores.summary_rows)
+
+    @cached_property
+    def portfolio_risk(self) -> list[TableRow]:
+        return _of_each(self.portfolio_models, PortfolioScores.risk_rows)
+
+    @cached_property
+    def portfolio_by_origin(self) -> list[TableRow]:
+        return _of_each(self.portfolio_models, lambda scores: scores.origin_rows(self.times))
+
+    @cached_property
+    def portfolio_comparisons(self) -> list[TableRow]:
+        return [
+            defined({"baseline": name} | row)
+            for name, theirs in self.portfolio_models.items()
+            if name != CRAFT
+            for row in portfolio_comparison_rows(self.portfolio_models[CRAFT], theirs)
         ]

@@ -91,6 +91,16 @@ def pinball(quantiles: Floats, outcomes: Floats, levels: Floats) -> Floats:
     return np.where(errors < 0, levels - 1, levels) * errors
 
 
+def fissler_ziegel(losses: Floats, var: Floats, es: Floats, level: float) -> Floats:
+    """(loss − VaR)⁺ / ((1 − level) ES) + VaR / ES + log ES − 1, which scores VaR and ES together.
+
+    It is the FZ0 of Patton, Ziegel and Chen (2019), from Fissler and Ziegel (2016). The difference
+    of two such losses has no unit. It is NaN where ES is not positive.
+    """
+    es = np.where(es > 0, es, np.nan)
+    return (np.maximum(losses - var, 0) / (1 - level) + var) / es + np.log(es) - 1
+
+
 def _lengths(vectors: Floats) -> Floats:
     return np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
 

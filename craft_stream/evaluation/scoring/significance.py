@@ -3,7 +3,7 @@
 Every series has one value per origin, oldest first.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -118,6 +118,13 @@ def diebold_mariano(ours: Floats, rivals: Floats, lags: int) -> Comparison:
     t = quotient(gains.mean(), error) if gains.any() else 0.0
     p = float(2 * stdtr(freedom, -abs(t)))
     return Comparison(_ratio_interval(ours, rivals, lags), float(gains.mean()), error, t, p)
+
+
+def diebold_mariano_of_logs(ours: Floats, rivals: Floats, lags: int) -> Comparison:
+    """For losses on a log scale, which may be negative: the ratio is exp(mean(ours − rivals))."""
+    with np.errstate(over="ignore"):
+        ratio = Interval(*np.exp(mean_interval(ours - rivals, lags)).tolist())
+    return replace(diebold_mariano(ours, rivals, lags), ratio=ratio)
 
 
 def _log_likelihood(breaches: Bools, rate: float | None = None) -> float:

@@ -59,18 +59,19 @@ class PriceArrays:
         return rows[self.breaks[rows - before] == self.breaks[rows + after]]
 
     @cached_property
-    def _step_rows(self) -> Ints:
+    def step_rows(self) -> Ints:
+        """The row at which each of ``steps`` ends."""
         return self.unbroken(1, 0)
 
     @cached_property
     def steps(self) -> Floats:
         """Every one-bar move in a form that adds up: log returns, or differences."""
-        moves = self.change(self._step_rows - 1, self._step_rows)
+        moves = self.change(self.step_rows - 1, self.step_rows)
         return moves if self.returns == "difference" else np.log1p(moves)
 
     def steps_known(self, origin: int) -> int:
         """How many of ``steps`` had happened by ``origin``."""
-        return int(np.searchsorted(self._step_rows, origin, side="right"))
+        return int(np.searchsorted(self.step_rows, origin, side="right"))
 
     def from_steps(self, summed: Floats) -> Floats:
         """Turn sums of ``steps`` into returns."""

@@ -19,7 +19,7 @@ def _score_fold(
 ) -> tuple[Floats, bytes]:
     """The engine travels between folds as a snapshot, so any worker can take the next one."""
     engine = open_engine(plan, state)
-    sheet = score_engine(plan, plan.origins, engine, bars)
+    sheet = score_engine(plan, engine, bars)
     return ModelScores(plan, sheet).losses[loss], engine.snapshot()
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from arch import arch_model
 
-from craft_stream.evaluation.baselines import filtered_simulation
+from craft_stream.evaluation.baselines import filtered_simulation, garch
 from tests.support.panels import garch_closes, plan_of
 
 
@@ -18,8 +18,8 @@ def arch_fit(steps):
 
 
 def test_filter_equals_archs_own_forecast_long_after_the_fit(steps):
-    parameters = filtered_simulation.garch_parameters(steps[:1000, 0])
-    ours = filtered_simulation.filter_variances(parameters[:, None], steps, 1000)[1000:, 0]
+    parameters = garch.arch_parameters(steps[:1000, 0])
+    ours = garch.filter_variances(parameters[:, None], steps, 1000)[1000:, 0]
     theirs = arch_fit(steps).forecast(horizon=1, start=999).variance.to_numpy()[:, 0]
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
@@ -40,9 +40,7 @@ def test_paths_match_archs_bootstrap_forecast():
 
 
 def test_ewma_is_riskmetrics(steps):
-    variances = filtered_simulation.filter_variances(
-        filtered_simulation.ewma_parameters(steps)[:, None], steps, 1000
-    )
+    variances = garch.filter_variances(garch.ewma_parameters(steps)[:, None], steps, 1000)
     np.testing.assert_allclose(variances[1:], 0.94 * variances[:-1] + 0.06 * steps**2)
 
 
@@ -53,9 +51,7 @@ def test_residual_rows_are_resampled_jointly():
 
 
 def test_an_explosive_fit_is_capped(monkeypatch):
-    monkeypatch.setattr(
-        filtered_simulation, "garch_parameters", lambda _: np.array([0.01, 3.0, 0.0, 0.0])
-    )
+    monkeypatch.setattr(garch, "arch_parameters", lambda _: np.array([0.01, 3.0, 0.0, 0.0]))
     plan = plan_of(garch_closes(400, 1), [380], horizons=(10,))
     paths, _ = next(filtered_simulation.garch_fhs(plan, plan.origins))
     assert np.quantile(np.abs(np.log1p(paths)), 0.9) < 1

@@ -21,7 +21,7 @@ def test_the_report_draws_every_chart_offline_and_switches_horizon(tmp_path):
             page.on("request", lambda request: requests.append(request.url))
             await page.goto(report.as_uri())
             await page.wait_for_selector("#regimes .main-svg")
-            assert await page.locator(".js-plotly-plot").count() == 5 + 3
+            assert await page.locator(".js-plotly-plot").count() == 5 + 4
             assert await page.locator("#verdict li").all_inner_texts() == result.verdict
             assert await page.locator("#symbol option").all_inner_texts() == ["A", MARKUP]
             assert await page.locator("#leak").count() == 0

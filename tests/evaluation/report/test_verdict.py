@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 from craft_stream.evaluation.report.verdict import verdict
-from craft_stream.evaluation.scoring.result_tables import ResultTables
+from craft_stream.evaluation.scoring.result_tables import ResultTables, Sheets
 from craft_stream.evaluation.scoring.scoresheet import score_forecasts
+from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.evaluation.study.origins import Study
 from tests.support.panels import plan_of
 
@@ -23,9 +24,13 @@ def scored(scale, n_origins):
 
 def verdict_on(scales, n_origins=400):
     """Each model forecasts the true distribution times its scale."""
-    sheets = {name: scored(scale, n_origins)[1] for name, scale in scales.items()}
+    sheets = {name: Sheets(scored(scale, n_origins)[1], None) for name, scale in scales.items()}
     study = Study(scored(1, n_origins)[0], [], n_origins, [])
-    return " ".join(verdict(ResultTables(study, sheets, [{}] * n_origins, {})))
+    return " ".join(
+        verdict(
+            ResultTables(study, choose_holdings(study.plan, {}, {}), sheets, [{}] * n_origins, {})
+        )
+    )
 
 
 def test_a_right_model_beats_a_wrong_one_and_is_level_with_its_like():

@@ -7,6 +7,7 @@ from craft_stream.errors import InputError
 from craft_stream.evaluation.running import run_study
 from craft_stream.evaluation.settings import OriginSettings
 from craft_stream.evaluation.study import origins
+from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
 from tests.support.panels import garch_closes
@@ -44,7 +45,8 @@ def test_no_outcome_spans_a_gap_even_one_in_the_warm_up():
     assert study.plan.origins[0] > 59
     assert not set(study.plan.origins) & set(range(95, 105))
     assert study.notes == ["Left out 10 origins next to gaps in the input."]
-    assert max(row["crps"] for row in run_study(study, (), None).by_origin) < 0.5
+    results = run_study(study, choose_holdings(study.plan, {}, {}), (), None)
+    assert max(row["crps"] for row in results.by_origin) < 0.5
 
 
 def test_a_cut_to_the_newest_bars_is_said():

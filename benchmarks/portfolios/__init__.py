@@ -1,0 +1,1 @@
+"""The accuracy of portfolio risk on real data: ``python -m benchmarks.portfolios --help``."""

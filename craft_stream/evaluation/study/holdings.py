@@ -1,0 +1,137 @@
+"""The portfolios that a backtest scores, and what each one holds at each origin."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.evaluation.study.families import Family
+from craft_stream.evaluation.study.plan import Plan
+from craft_stream.protocol.portfolios import EQUAL, Portfolio
+
+REBALANCE_BARS = 20
+LOOKBACK = 250
+"""The returns from which a family's weights are set."""
+STANDARD_LEVEL = 0.99
+ROUNDING = 1e-13
+"""A profit under this share of the gross exposure is a rounding error, as in an exact hedge."""
+
+
+@dataclass(frozen=True)
+class ScoredPortfolio:
+    name: str
+    family: str | None
+    """None for a user's own."""
+    levels: tuple[float, ...]
+    horizons: tuple[int, ...]
+    in_quantities: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Holdings:
+    plan: Plan
+    """The backtest's plan, with any further horizons that a user's portfolio asks for."""
+    portfolios: tuple[ScoredPortfolio, ...]
+    rebalance_rows: Ints
+    positions: Floats
+    """Weights or quantities, from each of ``rebalance_rows`` on: [rebalance, portfolio, symbol]."""
+
+    def rebalances(self, origins: Ints) -> Iterator[tuple[int, Ints]]:
+        """Each row at which weights are set, with the ``origins`` that hold them."""
+        rows = _last_rebalances(self.plan, origins)
+        for row in np.unique(rows):
+            yield int(row), origins[rows == row]
+
+    @cached_property
+    def _valued_at_prices(self) -> Bools:
+        in_quantities = np.array([portfolio.in_quantities for portfolio in self.portfolios], bool)
+        return in_quantities & (self.plan.panel.returns == "simple")
+
+    def exposures(self, row: int) -> Floats:
+        """The profit per unit of each symbol's return after ``row``: [portfolio, symbol]."""
+        held = self.positions[np.searchsorted(self.rebalance_rows, row, side="right") - 1]
+        return np.where(self._valued_at_prices[:, None], held * self.plan.panel.closes[row], held)
+
+    def profits(self, row: int, returns: Floats) -> Floats:
+        """What the holdings at ``row`` make from ``returns`` [..., symbol]: [..., portfolio]."""
+        exposures = self.exposures(row)
+        # Paths are laid out with the symbols before the paths, and BLAS is quick on that alone.
+        by_symbol = np.moveaxis(returns, 0, -1)
+        profits = np.moveaxis(exposures @ by_symbol, -1, 0)
+        profits[np.abs(profits) < ROUNDING * np.abs(exposures).sum(axis=1)] = 0.0
+        return profits
+
+    @cached_property
+    def outcomes(self) -> Floats:
+        """The profits that followed: [origin, horizon, portfolio]."""
+        return np.array(list(map(self.profits, self.plan.origins, self.plan.outcomes)))
+
+
+def _last_rebalances(plan: Plan, origins: Ints) -> Ints:
+    """Counted from the first bar, so that a sample of origins holds what all of them would.
+
+    A warm-up shorter than one period would leave no returns to set the first weights from.
+    """
+    rows = origins - origins % REBALANCE_BARS
+    first_usable = plan.profiled_rows[0] + 2
+    return np.where(rows < first_usable, plan.origins[0], rows)
+
+
+def _family_weights(name: str, family: Family, plan: Plan, row: int) -> Floats:
+    """A hedge leaves flat symbols out. While fewer than two move, it holds equal weights."""
+    known = plan.panel.steps_known(row)
+    returns = plan.panel.steps[max(known - LOOKBACK, 0) : known]
+    moved = returns.std(axis=0) > 0
+    shape = len(family.portfolios), len(moved)
+    if name == EQUAL or moved.sum() < 2:
+        return np.full(shape, 1 / len(moved))
+    weights = np.zeros(shape)
+    # The draws ignore --seed, so that any two backtests of a history score the same portfolios.
+    weights[:, moved] = family.rule(returns[:, moved], np.random.default_rng(row))[: len(weights)]
+    return weights
+
+
+def _distinct(families: Mapping[str, Family], n_moving: int) -> dict[str, Family]:
+    """One symbol cannot be hedged, and with two every long-short draw is the same spread."""
+    if n_moving < 2:
+        return {name: family for name, family in families.items() if name == EQUAL}
+    most = 1 if n_moving == 2 else None
+    return {
+        name: Family(family.portfolios[:most], family.rule) for name, family in families.items()
+    }
+
+
+def choose_holdings(
+    plan: Plan, families: Mapping[str, Family], named: Mapping[str, Portfolio]
+) -> Holdings:
+    """The user's ``named`` portfolios, and then those of the ``families``."""
+    portfolios = [
+        ScoredPortfolio(
+            name, None, own.levels, own.horizons or plan.horizons, own.quantities is not None
+        )
+        for name, own in named.items()
+    ]
+    families = _distinct(families, len(plan.moving))
+    portfolios += [
+        ScoredPortfolio(name, family_name, (STANDARD_LEVEL,), plan.horizons)
+        for family_name, family in families.items()
+        for name in family.portfolios
+    ]
+    symbols = plan.panel.symbols
+    amounts = [own.weights or own.quantities or {} for own in named.values()]
+    fixed = np.array([[held.get(symbol, 0.0) for symbol in symbols] for held in amounts])
+    rows = np.unique(_last_rebalances(plan, plan.origins))
+    positions = [
+        np.vstack(
+            [
+                fixed.reshape(len(named), len(symbols)),
+                *(_family_weights(name, family, plan, row) for name, family in families.items()),
+            ]
+        )
+        for row in rows
+    ]
+    horizons = set(plan.horizons).union(*(portfolio.horizons for portfolio in portfolios))
+    plan = replace(plan, horizons=tuple(sorted(horizons)))
+    return Holdings(plan, tuple(portfolios), rows, np.array(positions))
