@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 
-from craft_stream.protocol.encoding import without_freshness
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.samples import sample_path
 from craft_stream.store.connection import connect
 from craft_stream.store.keys import panel_keys

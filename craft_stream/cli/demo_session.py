@@ -56,7 +56,7 @@ class _Sample:
         panel = PanelSettings.parse({"panel": self.panel})
         spec = replay_spec(history, ModelSettings.parse({}), panel)
         prepare_for_worker(spec.model.preset)
-        await replay_panel(worker, history, spec, progress=self.progress, gateway=gateway)
+        await replay_panel(worker, history, spec, progress=self.progress, pacer=gateway.pacer)
 
     def show(self, heading: str) -> None:
         console = Console()

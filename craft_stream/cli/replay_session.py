@@ -106,7 +106,7 @@ class ReplaySession:
             )
             if limit:
                 loop = asyncio.get_running_loop()
-                loop.call_later(_UNATTENDED_WAIT_SECONDS, gateway.stop_waiting)
+                loop.call_later(_UNATTENDED_WAIT_SECONDS, gateway.pacer.stop_waiting)
         return gateway
 
     async def _play(self, worker: Worker, gateway: Gateway | None) -> None:
@@ -123,7 +123,7 @@ class ReplaySession:
                         speed=self.settings.speed,
                         outputs=outputs,
                         progress=self.progress,
-                        gateway=gateway,
+                        pacer=gateway.pacer if gateway else None,
                     )
         except InputError:
             is_refused = True

@@ -57,7 +57,7 @@ def tls_context(settings: GatewaySettings) -> ssl.SSLContext | None:
     return context
 
 
-class Access:
+class AccessControl:
     def __init__(self, settings: GatewaySettings) -> None:
         self._token = _digest(settings.token.get_secret_value()) if settings.token else None
         names = ("localhost", settings.host, socket.gethostname(), *settings.allowed_hosts)

@@ -1,13 +1,13 @@
 """What clients are told about a panel: its state, and whether its forecast is fresh."""
 
-import time
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from craft_stream.clock import Clock
 from craft_stream.market.times import format_duration, format_time, from_datetime
-from craft_stream.protocol.encoding import freshness_of
+from craft_stream.protocol.freshness import freshness_of
 from craft_stream.protocol.portfolios import check_known
 from craft_stream.protocol.requests import Selection
 from craft_stream.store.worker_report import PanelStatus
@@ -19,8 +19,8 @@ _NOT_FORECASTING = ("stale", "feed_down", "ended")
 
 
 @dataclass(eq=False)
-class Entry:
-    """A committed forecast. ``forecast`` is there if this process made it a moment ago."""
+class CommittedForecast:
+    """``forecast``, the whole distribution, is there if this process made it a moment ago."""
 
     seq: int
     payload: bytes
@@ -37,12 +37,13 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Standing:
+class PanelHealth:
     """The last reading of a panel's status from Redis."""
 
     panel: str
+    clock: Clock
     status: PanelStatus | None = None
-    trouble: str = field(default="", kw_only=True)
+    read_error: str = field(default="", kw_only=True)
     """Why the last attempt to read it failed; ``status`` is then an earlier reading."""
 
     @property
@@ -63,39 +64,42 @@ class Standing:
             check_known("symbol", selection.symbols, self.status.definition.symbols)
             check_known("horizon", selection.horizons, self.horizons)
 
-    def state(self, newest: Entry | None) -> tuple[str, str]:
-        """The worker's own word, unless there is reason to doubt it."""
-        if self.trouble:
-            return "stale", self.trouble
-        # A forecast committed since the reading is later news than the reading is.
-        since = newest.freshness["source"] if newest and newest.seq > self.seq else None
-        if since and not (self.status and self.status.alive):
-            return ("warming_up" if since == "backfill" else "live"), ""
+    def state(self, newest: CommittedForecast | None) -> tuple[str, str]:
+        """The state and detail that the worker reported, unless there is reason to doubt them."""
+        if self.read_error:
+            return "stale", self.read_error
+        # A forecast committed since the reading is more recent evidence than the reading is.
+        newer_source = newest.freshness["source"] if newest and newest.seq > self.seq else None
+        if newer_source and not (self.status and self.status.alive):
+            return ("warming_up" if newer_source == "backfill" else "live"), ""
         if self.status is None:
             return "warming_up", "waiting for the first bar"
         report = self.status.report
-        if not self.status.alive and report.state not in ("ended", "feed_down"):
+        if self.status.is_abandoned:
             return "stale", "no worker is running this panel"
         if self.status.alive and report.blocked:
             return "stale", report.blocked
-        if report.state == "warming_up" and since in ("live", "replay"):
+        if report.state == "warming_up" and newer_source in ("live", "replay"):
             return "live", ""
-        if report.state == "live" and newest and (newest.expires or 2**63) <= time.time_ns():
+        if report.state == "live" and newest and self._has_expired(newest):
             return "stale", "the next bar is overdue"
         return report.state, report.detail
 
-    def is_stopped(self, newest: Entry | None) -> bool:
+    def _has_expired(self, forecast: CommittedForecast) -> bool:
+        return forecast.expires is not None and forecast.expires <= self.clock.now()
+
+    def is_stopped(self, newest: CommittedForecast | None) -> bool:
         return self.state(newest)[0] in _NOT_FORECASTING
 
-    def is_fresh(self, entry: Entry, newest: Entry | None) -> bool:
+    def is_fresh(self, entry: CommittedForecast, newest: CommittedForecast | None) -> bool:
         """Live, unexpired, not superseded, and from a panel that is still forecasting."""
-        if self.trouble or entry.expires is None or entry.expires <= time.time_ns():
+        if self.read_error or entry.expires is None or self._has_expired(entry):
             return False
         if entry.seq < max(self.seq, newest.seq if newest else 0):
             return False
         return entry.seq > self.seq or not self.is_stopped(entry)
 
-    def message(self, newest: Entry | None) -> dict[str, Any]:
+    def message(self, newest: CommittedForecast | None) -> dict[str, Any]:
         state, detail = self.state(newest)
         is_fresh = bool(newest and self.is_fresh(newest, newest))
         status = self.status
@@ -111,5 +115,5 @@ class Standing:
             "source": newest.freshness["source"] if newest else None,
             "bar": format_duration(bar_size) if bar_size else None,
             "bars_until_forecast": 0 if newest else waiting,
-            "sent_at": format_time(time.time_ns()),
+            "sent_at": format_time(self.clock.now()),
         }

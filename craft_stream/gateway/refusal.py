@@ -22,6 +22,7 @@ class Refusal(Exception):
 
     def __init__(self, code: ErrorCode, reason: str, **fields: Any) -> None:
         super().__init__(reason)
+        self.code = code
         self.message = {"type": "error", "code": code, "message": reason, **fields}
         self.http_status = _HTTP_STATUS.get(code, HTTPStatus.BAD_REQUEST)
 

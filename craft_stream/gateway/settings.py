@@ -57,8 +57,8 @@ class StepSettings(Settings):
     wait_for: int | None = Field(
         None,
         ge=0,
-        description="With --serve, hold the first bar until this many clients subscribe. "
-        "Default: 1, or 0 with --speed.",
+        description="With --serve, hold the first forecast (with --speed, the first bar) until "
+        "this many clients subscribe. Default: 1, or 0 with --speed.",
     )
     in_step: bool = Field(
         False, description="With --serve, wait for a subscriber and go no faster than the slowest."

@@ -1,19 +1,16 @@
-"""Encoding a forecast for Redis, files and the wire, and saying whether it is still fresh."""
+"""Encoding a forecast for Redis, files and the wire."""
 
 from typing import TYPE_CHECKING, Any
 
 import orjson
 
 from craft_stream.clock import SYSTEM_CLOCK, Clock
-from craft_stream.market.times import SECOND, format_time
+from craft_stream.protocol.freshness import make_freshness
 from craft_stream.protocol.messages import Source
 from craft_stream.protocol.portfolios import EQUAL, Portfolio, PortfolioSettings
 
 if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
-
-_FRESHNESS = b',"freshness":'
-_SLACK = 5 * SECOND
 
 
 def _as_list(value: Any) -> Any:
@@ -34,12 +31,12 @@ def measure(forecast: "Forecast", portfolio: Portfolio) -> dict[str, Any]:
         levels=portfolio.levels,
         horizons=portfolio.horizons or None,
     ).message()
-    held = portfolio.weights or portfolio.quantities or {}
+    held = portfolio.positions
     columns = [column for column, symbol in enumerate(forecast.symbols) if symbol in held]
     symbols = [forecast.symbols[column] for column in columns]
     return {
         "symbols": symbols,
-        "quantities" if portfolio.weights is None else "weights": [held[s] for s in symbols],
+        portfolio.kind: [held[symbol] for symbol in symbols],
         **risk,
         "contributions": {
             level: shares.take(columns, axis=1) for level, shares in risk["contributions"].items()
@@ -47,21 +44,23 @@ def measure(forecast: "Forecast", portfolio: Portfolio) -> dict[str, Any]:
     }
 
 
-def measures_these(payload: bytes, portfolios: PortfolioSettings | None) -> bool:
+def has_portfolios(payload: bytes, portfolios: PortfolioSettings | None) -> bool:
     """Whether an encoded forecast has just these named portfolios, as they are now defined."""
-    message, wanted = orjson.loads(payload), portfolios.portfolios if portfolios else {}
+    message = orjson.loads(payload)
+    wanted = portfolios.portfolios if portfolios else {}
     found = {name: risk for name, risk in message["portfolios"].items() if name != EQUAL}
 
-    def is_same(risk: dict[str, Any], held: Portfolio) -> bool:
-        positions = held.weights or held.quantities or {}
-        amounts = risk.get("quantities" if held.weights is None else "weights", ())
+    def is_same(risk: dict[str, Any], portfolio: Portfolio) -> bool:
+        amounts = risk.get(portfolio.kind, ())
         return (
-            dict(zip(risk["symbols"], amounts, strict=False)) == positions
-            and risk["horizons"] == list(held.horizons or message["horizons"])
-            and tuple(map(float, risk["var"])) == held.levels
+            dict(zip(risk["symbols"], amounts, strict=False)) == portfolio.positions
+            and risk["horizons"] == list(portfolio.horizons or message["horizons"])
+            and tuple(map(float, risk["var"])) == portfolio.levels
         )
 
-    return found.keys() == wanted.keys() and all(is_same(found[n], wanted[n]) for n in wanted)
+    return found.keys() == wanted.keys() and all(
+        is_same(found[name], portfolio) for name, portfolio in wanted.items()
+    )
 
 
 def encode_forecast(
@@ -80,30 +79,5 @@ def encode_forecast(
     if portfolios and portfolios.portfolios:
         named = {name: measure(forecast, held) for name, held in portfolios.portfolios.items()}
         message["portfolios"] = message["portfolios"] | named
-    now = clock.now()
-    expires = None
-    if source == "live" and bar_size:
-        # Counted from the bar's end, so that catching up on old ticks yields nothing fresh.
-        next_due = min(forecast.time, now) + bar_size + grace
-        expires = format_time(next_due + _SLACK + bar_size // 20)
-    message["freshness"] = {
-        "source": source,
-        "published_at": format_time(now),
-        "expires_at": expires,
-    }
+    message["freshness"] = make_freshness(source, forecast.time, bar_size, grace, clock.now())
     return encode(message)
-
-
-def without_freshness(payload: bytes) -> bytes:
-    """An encoded forecast as any run on the same bars gives it."""
-    return payload[: payload.rindex(_FRESHNESS)] + b"}"
-
-
-def freshness_of(payload: bytes) -> dict[str, Any]:
-    """The ``freshness`` of an encoded forecast, without parsing the rest."""
-    return orjson.loads(payload[payload.rindex(_FRESHNESS) + len(_FRESHNESS) : -1])
-
-
-def with_verdict(payload: bytes, fresh: bool) -> bytes:
-    """Add ``freshness.fresh``, which holds only at the moment of sending and so is not stored."""
-    return payload[:-2] + (b',"fresh":true}}' if fresh else b',"fresh":false}}')

@@ -1,7 +1,7 @@
 """Portfolios as a config file or a client states them."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -55,9 +55,17 @@ class Portfolio(BaseModel):
             raise ValueError("give either weights or quantities")
         return self
 
+    @property
+    def kind(self) -> Literal["weights", "quantities"]:
+        return "quantities" if self.weights is None else "weights"
+
+    @property
+    def positions(self) -> dict[str, float]:
+        return self.weights or self.quantities or {}
+
     def check(self, name: str, symbols: Sequence[str], horizons: Sequence[int]) -> None:
         try:
-            check_known("symbol", list(self.weights or self.quantities or ()), symbols)
+            check_known("symbol", list(self.positions), symbols)
             check_known("horizon", self.horizons, horizons)
         except InputError as error:
             raise InputError(f"portfolio {name!r}: {error}") from None

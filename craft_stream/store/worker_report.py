@@ -64,3 +64,8 @@ class PanelStatus:
     """The last one written: current only while ``alive``, or if it says ``ended``."""
     alive: bool
     """Whether a worker holds the lease now, by Redis's clock."""
+
+    @property
+    def is_abandoned(self) -> bool:
+        """Its worker has gone without reporting that it stopped, as when it is killed."""
+        return not self.alive and self.report.state not in ("ended", "feed_down")

@@ -77,7 +77,7 @@ async def test_silence_counts_as_a_lost_connection(valkey, monkeypatch):
         await desk.panel().until(1)
         async with AsyncClient(desk.gateway.url) as client:
             await next_of(client, "heartbeat")
-            desk.gateway._beating.cancel()
+            desk.gateway._heartbeats.cancel()
             assert "no heartbeat" in (await next_of(client, "disconnected")).reason
 
 
@@ -119,7 +119,7 @@ async def test_one_task_can_ask_while_another_iterates(valkey):
 
 @in_loop
 async def test_a_held_forecast_stops_being_fresh(valkey, monkeypatch):
-    monkeypatch.setattr("craft_stream.protocol.encoding._SLACK", 500 * MILLISECOND)
+    monkeypatch.setattr("craft_stream.protocol.freshness._EXPIRY_SLACK", 500 * MILLISECOND)
     async with open_desk(valkey) as desk, AsyncClient(desk.gateway.url) as client:
         panel = await desk.panel(bar_size=100 * MILLISECOND).until(1)
         while not (forecast := await next_of(client, "forecast")).freshness.fresh:
@@ -184,7 +184,7 @@ async def test_the_blocking_client_runs_a_simulation_in_lock_step(valkey):
         panel = desk.panel(source="replay")
         simulation = asyncio.create_task(asyncio.to_thread(simulate))
         while len(panel.forecasts) < 6:
-            await desk.gateway.pace("main")
+            await desk.gateway.pacer.pace("main")
             await panel.step()
         await panel.end()
         assert await simulation == [100, 1, 2, 3, 4, 5]

@@ -4,9 +4,10 @@ import time
 
 import pytest
 
-from craft_stream.market.times import DAY, MILLISECOND
+from craft_stream.market.times import DAY
 from tests.support.desk import eventually, in_loop, open_desk
 from tests.support.redis_servers import RedisServer
+from tests.support.workers import SkippingClock
 
 
 async def verdicts(desk):
@@ -73,11 +74,13 @@ async def test_a_status_never_calls_a_stopped_panel_fresh(valkey):
 
 
 @in_loop
-async def test_a_forecast_expires_when_no_bar_follows(valkey, monkeypatch):
-    monkeypatch.setattr("craft_stream.protocol.encoding._SLACK", 300 * MILLISECOND)
-    async with open_desk(valkey) as desk:
-        await desk.panel(bar_size=100 * MILLISECOND).until(1)
+async def test_a_forecast_expires_when_no_bar_follows(valkey):
+    clock = SkippingClock()
+    async with open_desk(valkey, clock=clock) as desk:
+        await desk.panel().until(1)
         client = await desk.subscribe()
+        await client.next("status", state="live", fresh=True)
+        clock.skipped = 70
         await client.next("status", state="stale", detail="the next bar is overdue", fresh=False)
         assert await verdicts(desk) == (False, "stale", "live")
 

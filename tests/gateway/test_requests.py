@@ -31,7 +31,7 @@ async def test_a_portfolio_agrees_with_skfolio_on_the_scenarios_sent(valkey, sta
         await panel.step()
         portfolios = (await client.next("forecast"))["portfolios"]
         full = await in_full(client, "scenarios", seq=151, values="prices")
-        assert (desk.gateway._hub.channels["main"]._replica is not None) == stateless
+        assert (desk.gateway._channels.get("main")._replica is not None) == stateless
     risk, weights = portfolios["mine"], np.array(full["weights"])
     assert risk == portfolios["named"]
     assert (risk["symbols"], risk["quantities"]) == (["AAA", "CCC"], [100, -40])

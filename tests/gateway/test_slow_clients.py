@@ -57,7 +57,7 @@ async def test_one_behind_catches_up_from_redis_and_delays_nobody(valkey, monkey
         reading = asyncio.create_task(healthy.next("forecast", seq=60))
         await desk.panel(**WIDE).until(60)
         await reading
-        assert min(s.cursor for s in desk.gateway._hub.subscribers) < 50
+        assert min(s.cursor for s in desk.gateway._sessions.subscribers) < 50
         await slow.next("forecast", seq=60)
         assert slow.seqs == healthy.seqs == list(range(1, 61))
 
@@ -98,7 +98,7 @@ async def test_latest_only_is_told_of_each_skip(valkey):
 
 async def replay(desk, panel, count):
     while len(panel.forecasts) < count:
-        await desk.gateway.pace("main")
+        await desk.gateway.pacer.pace("main")
         await panel.step()
 
 
@@ -143,7 +143,9 @@ async def test_in_step_a_client_that_sends_nothing_sees_every_bar(valkey, monkey
         panel = desk.panel(source="replay", keep=2, **WIDE)
         playing = asyncio.create_task(replay(desk, panel, 60))
         slow = await stalled(desk)
-        await eventually(lambda: any(s.link.unsent_bytes for s in desk.gateway._hub.subscribers))
+        await eventually(
+            lambda: any(s.socket.unsent_bytes for s in desk.gateway._sessions.subscribers)
+        )
         await asyncio.wait([playing], timeout=0.3)
         assert len(panel.forecasts) < 50
         await slow.next("forecast", seq=60)

@@ -195,5 +195,5 @@ async def test_a_panel_nobody_watches_holds_no_redis_connection(valkey):
         client = await desk.subscribe()
         await eventually(lambda: valkey.client.info("clients")["blocked_clients"] == 1)
         await client.connection.close()
-        await eventually(lambda: not desk.gateway._hub.channels)
+        await eventually(lambda: not desk.gateway._channels.get("main"))
         await eventually(lambda: valkey.client.info("clients")["blocked_clients"] == 0)

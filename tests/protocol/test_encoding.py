@@ -15,7 +15,8 @@ from craft_stream.market.bars import Bar
 from craft_stream.market.times import MINUTE, SECOND
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.encoding import encode_forecast, freshness_of, without_freshness
+from craft_stream.protocol.encoding import encode_forecast
+from craft_stream.protocol.freshness import freshness_of, with_fresh_flag, without_freshness
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.protocol.requests import EVERYTHING
 from tests.support.desk import SMALL_MODEL, check_against_schema
@@ -55,6 +56,24 @@ def test_two_runs_differ_only_in_freshness(forecast):
     )
     assert lifetime == timedelta(seconds=63 + 2 + 5)
     assert freshness_of(replayed)["expires_at"] is None
+
+
+@pytest.mark.parametrize("place", ["last", "first", "before a namesake"])
+def test_freshness_is_read_and_edited_wherever_it_stands(forecast, place):
+    message = orjson.loads(encode_forecast(forecast, "p"))
+    freshness = message.pop("freshness")
+    message["later"] = {"a": 1, "freshness": {"source": "a portfolio of that name"}}
+    whole = {
+        "last": message | {"freshness": freshness},
+        "first": {"freshness": freshness} | message,
+        "before a namesake": {"type": "forecast", "freshness": freshness} | message,
+    }[place]
+    payload = orjson.dumps(whole)
+
+    assert freshness_of(payload) == freshness
+    assert orjson.loads(without_freshness(payload)) == message
+    flagged = orjson.loads(with_fresh_flag(payload, True))
+    assert flagged == message | {"freshness": freshness | {"fresh": True}}
 
 
 def test_positions_are_in_the_order_of_their_contributions(forecast):

@@ -5,7 +5,7 @@ import pytest
 import redis
 
 from craft_stream.errors import InputError, ServiceError
-from craft_stream.protocol.encoding import without_freshness
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.store import connection
 from craft_stream.store.connection import address, connect, connect_url
 from craft_stream.store.reader import Reader

@@ -1,6 +1,6 @@
 import asyncio
 
-from craft_stream.protocol.encoding import without_freshness
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.store.connection import connect_url
 from craft_stream.store.reader import Reader
 from craft_stream.store.replica import Replica

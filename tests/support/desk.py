@@ -15,6 +15,7 @@ import numpy as np
 from pydantic import BaseModel, TypeAdapter
 from websockets.asyncio.client import connect as dial
 
+from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.market.bars import Bar
@@ -156,13 +157,14 @@ class Panel:
 
 
 class Desk:
-    def __init__(self, stack, client):
-        self.stack, self.client = stack, client
+    def __init__(self, stack, client, clock):
+        self.stack = stack
+        self.client = client
+        self.clock = clock
 
     async def serve(self, step=None, panels=(), **settings):
-        gateway = Gateway(
-            Reader(self.client), GatewaySettings.parse({"port": 0} | settings), step, panels=panels
-        )
+        parsed = GatewaySettings.parse({"port": 0} | settings)
+        gateway = Gateway(Reader(self.client), parsed, step, panels=panels, clock=self.clock)
         return await self.stack.enter_async_context(gateway)
 
     def panel(
@@ -202,7 +204,7 @@ class Desk:
             return await http.get(self.gateway.url + path.lstrip("/"), **options)
 
     def cut_connections(self):
-        for connection in self.gateway._routes.connections:
+        for connection in self.gateway._sessions.connections:
             connection.transport.abort()
 
     async def run(self, *command, **variables):
@@ -231,11 +233,11 @@ async def line_with(stream, text):
 
 
 @asynccontextmanager
-async def open_desk(server, *, stateless=False, step=None, **settings):
+async def open_desk(server, *, stateless=False, step=None, clock=SYSTEM_CLOCK, **settings):
     """With ``stateless``, the gateway knows only what it reads in Redis."""
     async with AsyncExitStack() as stack:
-        desk = Desk(stack, await stack.enter_async_context(connect_url(server.url)))
+        desk = Desk(stack, await stack.enter_async_context(connect_url(server.url)), clock)
         desk.gateway = await desk.serve(step, () if stateless else ["main"], **settings)
-        worker = Worker(desk.client, None if stateless else desk.gateway)
+        worker = Worker(desk.client, None if stateless else desk.gateway, clock)
         desk.worker = await stack.enter_async_context(worker)
         yield desk

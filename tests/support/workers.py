@@ -9,11 +9,12 @@ from unittest.mock import patch
 
 import numpy as np
 
+from craft_stream.clock import Clock
 from craft_stream.market.bars import Bar
-from craft_stream.market.times import MINUTE
+from craft_stream.market.times import MINUTE, SECOND
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.encoding import without_freshness
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.settings import flag_name
 from craft_stream.store import journal
 from craft_stream.store.connection import connect_url
@@ -25,6 +26,18 @@ SMALL = {"window": 3, "history": 120, "warmup": 30, "refit_every": 30}
 SMALL_FLAGS = [f"{flag_name(key)}={value}" for key, value in SMALL.items()]
 SPEC = PanelSpec("p", ("A", "B"), ModelSettings.parse(SMALL), "test", MINUTE)
 KEYS = panel_keys(SPEC.name)
+
+
+class SkippingClock(Clock):
+    """The real time, but ``skipped`` seconds ahead."""
+
+    skipped = 0
+
+    def now(self):
+        return super().now() + self.skipped * SECOND
+
+    def monotonic(self):
+        return super().monotonic() + self.skipped
 
 
 def with_model(**settings):

@@ -7,7 +7,6 @@ import numpy as np
 import orjson
 import pytest
 
-from craft_stream.clock import Clock
 from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND
@@ -19,6 +18,7 @@ from craft_stream.worker.worker import Worker
 from tests.support.workers import (
     KEYS,
     SPEC,
+    SkippingClock,
     assert_unbroken,
     bars,
     drive_panel,
@@ -124,13 +124,6 @@ def test_a_panel_is_not_live_on_backfill_alone_nor_warming_up_again_after(valkey
     drive_panel(valkey.url, drive)
     assert valkey.client.xlen(KEYS.forecasts) > 3
     assert states == 45 * ["warming_up"] + 3 * ["live"]
-
-
-class SkippingClock(Clock):
-    skipped = 0.0
-
-    def monotonic(self):
-        return super().monotonic() + self.skipped
 
 
 def test_a_slow_source_gets_its_snapshots_between_bars(valkey):

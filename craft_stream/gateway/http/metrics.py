@@ -1,6 +1,6 @@
-"""``/metrics``: the gateway's own tallies, and each panel's as its worker left them in Redis."""
+"""``/metrics``: the gateway's own counters, and each panel's as its worker left them in Redis."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import accumulate
 from typing import get_args
 
@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from craft_stream.gateway.http.panel_directory import Sighting
-from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.http.panel_directory import PanelSummary
+from craft_stream.gateway.hub import GatewayCounters
 from craft_stream.protocol.messages import PanelState
 from craft_stream.store.worker_report import Histogram
 
@@ -32,12 +32,6 @@ _FAMILIES = {
     "scored_forecasts": ("gauge", "Forecasts in the track record, at the first horizon."),
     "var_breaches": ("gauge", "Those among them whose equal-weight VaR was breached."),
     "calibration_failed": ("gauge", "1 if the track record's status is failed."),
-}
-_TALLIES = {
-    "forecasts_sent": "sent",
-    "forecasts_skipped": "skipped",
-    "slow_subscribers_closed": "too_slow",
-    "requests_refused": "refused",
 }
 
 
@@ -62,13 +56,14 @@ class _Scrape(Collector):
         self.add(name, sum(histogram.counts), "_count", panel=panel)
         self.add(name, histogram.sum, "_sum", panel=panel)
 
-    def add_panel(self, sighting: Sighting) -> None:
-        panel, now = sighting.standing.panel, sighting.standing.message(sighting.newest)
+    def add_panel(self, summary: PanelSummary) -> None:
+        panel = summary.health.panel
+        now = summary.health.message(summary.newest)
         for state in get_args(PanelState):
             self.add("panel_state", state == now["state"], panel=panel, state=state)
         self.add("forecast_fresh", now["fresh"], panel=panel)
         self.add("forecast_seq", now["seq"], panel=panel)
-        if status := sighting.standing.status:
+        if status := summary.health.status:
             report = status.report
             if report.tick_lag is not None and status.alive:
                 self.add("tick_lag_seconds", report.tick_lag, panel=panel)
@@ -78,7 +73,7 @@ class _Scrape(Collector):
             self.add("redis_retries", report.redis_retries, panel=panel)
             for cause, count in report.counters.items():
                 self.add("input_events", count, panel=panel, cause=cause)
-        if record := sighting.track_record:
+        if record := summary.track_record:
             scored = record["scored"][0]
             self.add("scored_forecasts", scored, panel=panel)
             for level, shares in record["breaches"].items():
@@ -86,19 +81,20 @@ class _Scrape(Collector):
             self.add("calibration_failed", record["status"] == "failed", panel=panel)
 
 
-def _text(own: Mapping[str, float], sightings: list[Sighting]) -> bytes:
-    scrape, registry = _Scrape(), CollectorRegistry()
-    for name, value in own.items():
-        scrape.add(name, value)
-    for sighting in sightings:
-        scrape.add_panel(sighting)
+def exposition(
+    counters: GatewayCounters, subscribers: int, panels: list[PanelSummary] | None
+) -> bytes:
+    """Prometheus's text format. ``panels`` is None if Redis did not answer."""
+    scrape = _Scrape()
+    scrape.add("redis_up", panels is not None)
+    scrape.add("subscribers", subscribers)
+    scrape.add("forecasts_sent", counters.forecasts_sent)
+    scrape.add("forecasts_skipped", counters.forecasts_skipped)
+    scrape.add("slow_subscribers_closed", counters.slow_subscribers_closed)
+    scrape.add("requests_refused", counters.requests_refused)
+    for summary in panels or ():
+        scrape.add_panel(summary)
+    registry = CollectorRegistry()
     registry.register(scrape)
     ProcessCollector(registry=registry)
     return generate_latest(registry)
-
-
-async def exposition(hub: Hub, sightings: list[Sighting] | None) -> bytes:
-    """``sightings`` is None if Redis did not answer."""
-    own = {name: hub.counts[tally] for name, tally in _TALLIES.items()}
-    own |= {"redis_up": sightings is not None, "subscribers": len(hub.subscribers)}
-    return await hub.threads.on_request(_text, own, sightings or [])

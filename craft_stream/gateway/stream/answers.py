@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Message = dict[str, Any]
 
-_WIDEST_NUMBER = 26
+_NUMBER_BYTES = 26  # the longest that a double and its punctuation get in JSON
 _PART_BYTES = 2**18  # small enough that encoding one never holds the interpreter for long
 
 
@@ -63,7 +63,7 @@ def values_needed(question: Question, forecast: "Forecast") -> int:
         return limits.SCENARIO_VALUES
     if question.count * forecast.mean.size > limits.SCENARIO_VALUES:
         most = limits.SCENARIO_VALUES // forecast.mean.size
-        raise Refusal("too_large", f"this panel allows at most {most:,} scenarios a request")
+        raise Refusal("too_large", f"this panel allows at most {most:,} scenarios per request")
     return question.count * forecast.mean.size
 
 
@@ -92,7 +92,7 @@ def _scenarios(header: Message, question: GetScenarios, forecast: "Forecast") ->
 def _in_parts(header: Message, **arrays: Floats) -> Iterator[bytes]:
     """Split along the first axis, which the arrays have in common."""
     length = len(next(iter(arrays.values())))
-    row_bytes = _WIDEST_NUMBER * sum(array[0].size for array in arrays.values())
+    row_bytes = _NUMBER_BYTES * sum(array[0].size for array in arrays.values())
     step = max(1, _PART_BYTES // row_bytes)
     starts = range(0, length, step)
     for part, start in enumerate(starts, 1):

@@ -1,60 +1,77 @@
-"""One panel as its subscribers share it: the recent forecasts and the current standing."""
+"""One panel as its subscribers share it: the recent forecasts, and its health."""
 
 import asyncio
 import logging
-from collections import deque
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+import math
+from collections import Counter, deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol
 
 from craft_stream.errors import InputError
-from craft_stream.gateway.panel_health import Entry, Standing
+from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.panel_health import CommittedForecast, PanelHealth
 from craft_stream.gateway.refusal import REDIS_AWAY, Refusal
 from craft_stream.gateway.stream.selection import render
-from craft_stream.gateway.threads import Threads
-from craft_stream.protocol.encoding import with_verdict
+from craft_stream.protocol.freshness import with_fresh_flag
 from craft_stream.protocol.limits import MESSAGE_BYTES
 from craft_stream.protocol.requests import EVERYTHING, Selection
 from craft_stream.store.connection import RedisAway
 from craft_stream.store.reader import Reader
 
 if TYPE_CHECKING:
-    from craft_stream.gateway.stream.subscriber import Subscriber
     from craft_stream.model.forecast import Forecast
     from craft_stream.store.replica import Replica
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
 _KEPT_ENTRIES = 256
 _KEPT_BYTES = 2 * 2**20
 _KEPT_FORECASTS = 16
 _BATCH_BYTES = 2**20
-_QUICK_TO_RENDER = 64 * 1024
-_NEWS = ("state", "detail", "fresh", "epoch", "source", "bars_until_forecast")
+_BATCH_FORECASTS = 64
+_RENDER_ON_LOOP_BYTES = 64 * 1024
+_ANNOUNCED_FIELDS = ("state", "detail", "fresh", "epoch", "source", "bars_until_forecast")
+
+
+class ChannelListener(Protocol):
+    def offer(self, entry: CommittedForecast, message: bytes | None) -> None:
+        """A new forecast. ``message`` is all of it, if it fits in one."""
+
+    def wake(self) -> None:
+        """The status has changed."""
 
 
 class Channel:
-    """Lives while the panel has subscribers. ``fed_here``: this process hands it forecasts."""
+    """Takes forecasts from the worker in this process while that publishes them, else from Redis.
 
-    def __init__(self, reader: Reader, threads: Threads, panel: str, fed_here: bool) -> None:
+    ``is_local`` says which of the two to begin with.
+    """
+
+    def __init__(self, hub: Hub, panel: str, is_local: bool) -> None:
         self.panel = panel
-        self.standing = Standing(panel)
+        self.health = PanelHealth(panel, hub.clock)
         self.resets = 0
         """How often ``seq`` was found to have gone back."""
-        self.news: tuple[Any, ...] = ()
+        self.status_key: tuple[Any, ...] = ()
         """The parts of the status whose change is worth a message."""
-        self.subscribers: set[Subscriber] = set()
-        self._reader = reader
-        self._threads = threads
-        self._entries: deque[Entry] = deque()
+        self.listeners: set[ChannelListener] = set()
+        self._hub = hub
+        self._reader = hub.reader
+        self._threads = hub.threads
+        self._entries: deque[CommittedForecast] = deque()
+        """The newest forecasts, with no hole among them."""
         self._bytes = 0
-        self._views: dict[Selection, Any] = {}
+        self._rendered: dict[Selection, list[bytes] | asyncio.Future[list[bytes]]] = {}
+        """The newest forecast's messages, for each selection that has been asked for."""
         self._replica: Replica | None = None
-        self._followed = asyncio.Event()
+        self._follows_redis = asyncio.Event()
         self._poll_now = asyncio.Event()
         self._refreshing = asyncio.Lock()
-        if not fed_here:
-            self._followed.set()
+        if not is_local:
+            self._follows_redis.set()
         self.loaded = asyncio.Event()
         self._tasks = [asyncio.create_task(work) for work in (self._poll(), self._follow())]
 
@@ -64,19 +81,19 @@ class Channel:
             await asyncio.wait(running, timeout=0.1)
 
     @property
-    def newest(self) -> Entry | None:
+    def newest(self) -> CommittedForecast | None:
         return self._entries[-1] if self._entries else None
 
     @property
     def seq(self) -> int:
         return self._entries[-1].seq if self._entries else 0
 
-    def hand(self, entry: Entry) -> None:
+    def publish(self, entry: CommittedForecast) -> None:
         """Take a forecast straight from the worker in this process."""
-        self._followed.clear()
+        self._follows_redis.clear()
         self._append(entry)
 
-    def attach(self, entry: Entry) -> None:
+    def attach(self, entry: CommittedForecast) -> None:
         """Keep ``entry.forecast`` if the same message already came from Redis."""
         if (known := self._find(entry.seq)) and known.payload == entry.payload:
             known.forecast = known.forecast or entry.forecast
@@ -84,17 +101,18 @@ class Channel:
     def poll_soon(self) -> None:
         self._poll_now.set()
 
-    async def after(self, seq: int) -> list[Entry]:
+    async def after(self, seq: int) -> list[CommittedForecast]:
         """The next few forecasts. The first is later than ``seq + 1`` if that one is trimmed."""
         if entry := self._find(seq + 1):
             return [entry]
-        stored = await self._reader.forecasts(self.panel, seq, self._batch())
-        if not stored or stored[0][0] > seq + 1:
-            # Memory may reach further back than a short stream does.
-            first = self._entries[0] if self._entries else None
-            if first and seq < first.seq and not (stored and stored[0][0] < first.seq):
-                return [first]
-        return [self._find(number) or Entry(number, payload) for number, payload in stored]
+        stored = await self._reader.forecasts(self.panel, seq, self._batch_size())
+        first_stored = stored[0][0] if stored else math.inf
+        # Memory may reach further back than a short stream does.
+        if first_stored > seq + 1 and self._entries and seq < self._entries[0].seq <= first_stored:
+            return [self._entries[0]]
+        return [
+            self._find(number) or CommittedForecast(number, payload) for number, payload in stored
+        ]
 
     async def has_hole_after(self, seq: int) -> bool:
         """Whether what follows ``seq`` was lost by Redis, rather than trimmed for its age."""
@@ -102,13 +120,13 @@ class Channel:
             return any(first <= seq for first, _ in await self._reader.forecasts(self.panel, 0, 1))
         return False
 
-    async def view(self, entry: Entry, selection: Selection) -> list[bytes]:
+    async def messages(self, entry: CommittedForecast, selection: Selection) -> list[bytes]:
         """The messages for one forecast, made once for all who chose the same."""
         if selection is EVERYTHING and len(entry.payload) <= MESSAGE_BYTES:
             return [entry.payload]
-        shared = self._views if entry is self.newest else {}
+        shared = self._rendered if entry is self.newest else {}
         if (made := shared.get(selection)) is None:
-            if len(entry.payload) <= _QUICK_TO_RENDER:
+            if len(entry.payload) <= _RENDER_ON_LOOP_BYTES:
                 made = render(entry.payload, selection)
             else:
                 made = self._threads.per_bar(render, entry.payload, selection)
@@ -121,10 +139,10 @@ class Channel:
             return entry.forecast
         if seq > self.seq:
             await self.refresh()
-        if not 0 < seq <= max(self.seq, self.standing.seq):
+        if not 0 < seq <= max(self.seq, self.health.seq):
             raise Refusal("not_found", f"there is no forecast {seq} yet", seq=seq)
         if self._replica is None:
-            replica = await self._threads.on_request(_replica, self._reader, self.panel)
+            replica = await self._threads.on_request(_new_replica, self._reader, self.panel)
             self._replica = self._replica or replica
         if (forecast := await self._replica.forecast_at(seq)) is None:
             raise Refusal("not_found", f"the paths of forecast {seq} are no longer kept", seq=seq)
@@ -133,37 +151,39 @@ class Channel:
         return forecast
 
     async def refresh(self) -> None:
-        """Read the standing, and the newest forecast if it has not come by itself."""
+        """Read the health, and the newest forecast if it has not come by itself."""
         async with self._refreshing:
             try:
                 await self._read()
             except (RedisAway, InputError) as error:
-                trouble = REDIS_AWAY if isinstance(error, RedisAway) else str(error)
-                if trouble != self.standing.trouble:
-                    log.warning("panel %s: %s", self.panel, error)
-                self.standing = Standing(self.panel, self.standing.status, trouble=trouble)
+                read_error = REDIS_AWAY if isinstance(error, RedisAway) else str(error)
+                if read_error != self.health.read_error:
+                    logger.warning("panel %s: %s", self.panel, error)
+                self.health = replace(self.health, read_error=read_error)
         self.loaded.set()
-        self._spread_news()
+        self._announce_status()
 
     async def _read(self) -> None:
-        before, known_seq = self.standing, self.seq
-        standing = Standing(self.panel, await self._reader.status(self.panel))
-        went_back = standing.seq < known_seq or before.epoch not in (None, standing.epoch)
-        # A forecast is handed over a moment after its commit, so one reading ahead means little.
-        overdue = min(before.seq, standing.seq) > self.seq
-        newest = []
-        if went_back or overdue or (standing.seq and not self._entries):
-            newest = await self._reader.newest(self.panel)
+        before = self.health
+        seq_before = self.seq
+        health = await self._hub.read_health(self.panel)
+        went_back = health.seq < seq_before or before.epoch not in (None, health.epoch)
+        # A forecast is published a moment after its commit, so one reading ahead means little.
+        is_overdue = min(before.seq, health.seq) > self.seq
+        newest = None
+        if went_back or is_overdue or (health.seq and not self._entries):
+            newest = await self._hub.newest(self.panel)
         if went_back:
             self._clear()
             self._replica = None
             self.resets += 1
-            self._spread_news()  # before any forecast of the new count is offered
-        if overdue and not (newest and newest[0][0] <= self.seq):
-            self._followed.set()
-        self.standing = standing
-        for seq, payload in newest:
-            self._append(Entry(seq, payload))
+            self._announce_status()  # before any forecast of the new count is offered
+        came_meanwhile = newest is not None and newest.seq <= self.seq
+        if is_overdue and not came_meanwhile:
+            self._follows_redis.set()
+        self.health = health
+        if newest:
+            self._append(newest)
 
     async def _poll(self) -> None:
         while True:
@@ -175,26 +195,26 @@ class Channel:
 
     async def _follow(self) -> None:
         await self.loaded.wait()
-        while await self._followed.wait():
+        while await self._follows_redis.wait():
             resets = self.resets
             try:
-                stored = await self._reader.tail(self.panel, self.seq, self._batch())
+                stored = await self._reader.tail(self.panel, self.seq, self._batch_size())
             except (RedisAway, InputError):
                 await asyncio.sleep(_POLL_SECONDS / 4)  # the poll tells the subscribers
                 continue
             if resets == self.resets:
                 for seq, payload in stored:
-                    self._append(Entry(seq, payload))
+                    self._append(CommittedForecast(seq, payload))
 
-    def _batch(self) -> int:
+    def _batch_size(self) -> int:
         size = len(self.newest.payload) if self.newest else _BATCH_BYTES
-        return max(1, min(64, _BATCH_BYTES // size))
+        return max(1, min(_BATCH_FORECASTS, _BATCH_BYTES // size))
 
-    def _find(self, seq: int) -> Entry | None:
+    def _find(self, seq: int) -> CommittedForecast | None:
         back = self.seq - seq
         return self._entries[-1 - back] if 0 <= back < len(self._entries) else None
 
-    def _append(self, entry: Entry) -> None:
+    def _append(self, entry: CommittedForecast) -> None:
         if entry.seq <= self.seq:
             self.attach(entry)
             return
@@ -202,34 +222,81 @@ class Channel:
             self._clear()
         self._entries.append(entry)
         self._bytes += len(entry.payload)
-        self._views = {}
+        self._rendered = {}
         while len(self._entries) > _KEPT_ENTRIES or self._bytes > _KEPT_BYTES + len(entry.payload):
             self._bytes -= len(self._entries.popleft().payload)
         if older := self._find(entry.seq - _KEPT_FORECASTS):
             older.forecast = None
-        if self.standing.is_stopped(entry):
+        if self.health.is_stopped(entry):
             self.poll_soon()
         message = None
         if len(entry.payload) <= MESSAGE_BYTES:
-            message = with_verdict(entry.payload, self.standing.is_fresh(entry, entry))
-        for subscriber in self.subscribers:
-            subscriber.offer(entry, message)
-        self._spread_news()
+            message = with_fresh_flag(entry.payload, self.health.is_fresh(entry, entry))
+        for listener in self.listeners:
+            listener.offer(entry, message)
+        self._announce_status()
 
     def _clear(self) -> None:
         self._entries.clear()
         self._bytes = 0
 
-    def _spread_news(self) -> None:
-        status = self.standing.message(self.newest)
-        before, self.news = self.news, (self.resets, *(status[key] for key in _NEWS))
+    def _announce_status(self) -> None:
+        status = self.health.message(self.newest)
+        key = (self.resets, *(status[name] for name in _ANNOUNCED_FIELDS))
+        has_changed = key != self.status_key
+        self.status_key = key
         # "ended" may have been held back for a forecast that has just gone out.
-        if self.news != before or status["state"] == "ended":
-            for subscriber in self.subscribers:
-                subscriber.wake()
+        if has_changed or status["state"] == "ended":
+            for listener in self.listeners:
+                listener.wake()
 
 
-def _replica(reader: Reader, panel: str) -> "Replica":
+class Channels:
+    """A channel for each panel, for as long as someone uses it.
+
+    With ``is_sole_writer``, no other process can own the local panels.
+    """
+
+    def __init__(self, hub: Hub, is_sole_writer: bool) -> None:
+        self._hub = hub
+        self._is_sole_writer = is_sole_writer
+        self._open: dict[str, Channel] = {}
+        self._users: Counter[str] = Counter()
+
+    def get(self, panel: str) -> Channel | None:
+        return self._open.get(panel)
+
+    def publish(self, panel: str, entry: CommittedForecast) -> None:
+        self._hub.local_panels[panel] = entry
+        if channel := self._open.get(panel):
+            channel.publish(entry)
+
+    async def refresh(self) -> None:
+        await asyncio.gather(*(channel.refresh() for channel in self._open.values()))
+
+    @asynccontextmanager
+    async def use(self, panel: str) -> AsyncIterator[Channel]:
+        local_panels = self._hub.local_panels
+        if panel not in self._open:
+            # Until a live panel's first forecast, another worker may be the one that owns it.
+            has_published = local_panels.get(panel) is not None
+            is_local = has_published or (self._is_sole_writer and panel in local_panels)
+            self._open[panel] = Channel(self._hub, panel, is_local)
+        channel = self._open[panel]
+        self._users[panel] += 1
+        try:
+            await channel.loaded.wait()
+            if published := local_panels.get(panel):
+                channel.attach(published)
+            yield channel
+        finally:
+            self._users[panel] -= 1
+            if not self._users[panel]:
+                del self._users[panel], self._open[panel]
+                await channel.close()
+
+
+def _new_replica(reader: Reader, panel: str) -> "Replica":
     # Imported here, off the loop: a gateway that only relays never loads numba.
     from craft_stream.store.replica import Replica
 

@@ -26,7 +26,7 @@ def _framed(data: bytes) -> bytes:
     return Frame(Opcode.TEXT, data).serialize(mask=False)
 
 
-class Link:
+class ClientSocket:
     def __init__(self, connection: ServerConnection) -> None:
         self.connection = connection
         # What waits in the kernel ages unseen, so little may wait there.
@@ -43,26 +43,29 @@ class Link:
         if self.connection.state is State.OPEN and not self.connection.transport.is_closing():
             self.connection.transport.write(_framed(data))
 
-    async def send(self, message: bytes | dict[str, Any], patience: float | None) -> None:
+    async def send(self, message: bytes | dict[str, Any], seconds: float | None) -> None:
+        """Raises ``Stalled`` if the client has not made room for it within ``seconds``."""
         data = message if isinstance(message, bytes) else encode(message)
         if self.connection.state is not State.OPEN:
             await self.connection.send(data, text=True)  # raises, with the cause
         self.push(data)
         if self.unsent_bytes or self.connection.transport.is_closing():
             try:
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(seconds):
                     await self.connection.drain()
             except TimeoutError:
                 raise Stalled from None
             except OSError:
                 self.abort()  # the session sees the connection close
 
-    async def close(self, code: int, reason: str, farewell: dict[str, Any] | None = None) -> None:
+    async def close(
+        self, code: int, reason: str, last_message: dict[str, Any] | None = None
+    ) -> None:
         """Say why, and stay a while so that a client that wakes up can still read it."""
         try:
             async with asyncio.timeout(LINGER_SECONDS):
-                if farewell:
-                    await self.send(farewell, None)
+                if last_message:
+                    await self.send(last_message, None)
                 await self.connection.close(code, reason)
         except (TimeoutError, ConnectionClosed):
             self.abort()

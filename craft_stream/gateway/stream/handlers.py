@@ -1,12 +1,12 @@
 """Reading one client's requests and answering them, one at a time and in order."""
 
 import asyncio
-import time
 from typing import TYPE_CHECKING, Any
 
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
+from craft_stream.clock import Clock
 from craft_stream.errors import InputError
 from craft_stream.gateway.hub import Hub
 from craft_stream.gateway.refusal import Refusal, as_refusal
@@ -36,39 +36,41 @@ _REQUEST_ID: TypeAdapter[RequestId] = TypeAdapter(RequestId)
 _VALUES_IN_FLIGHT = 5 * limits.SCENARIO_VALUES
 
 
-class Allowance:
-    """A token bucket."""
+class TokenBucket:
+    """Allows ``REQUEST_BURST`` requests at once, and ``REQUESTS_PER_SECOND`` in the long run."""
 
-    def __init__(self) -> None:
-        self._left = float(limits.REQUEST_BURST)
-        self._since = time.monotonic()
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._tokens = float(limits.REQUEST_BURST)
+        self._filled_at = clock.monotonic()
 
     def take(self) -> bool:
-        now = time.monotonic()
-        earned = (now - self._since) * limits.REQUESTS_PER_SECOND
-        self._left, self._since = min(self._left + earned, limits.REQUEST_BURST), now
-        if self._left < 1:
+        now = self._clock.monotonic()
+        earned = (now - self._filled_at) * limits.REQUESTS_PER_SECOND
+        self._tokens = min(self._tokens + earned, limits.REQUEST_BURST)
+        self._filled_at = now
+        if self._tokens < 1:
             return False
-        self._left -= 1
+        self._tokens -= 1
         return True
 
 
-class Requests:
-    def __init__(self, hub: Hub, subscriber: Subscriber) -> None:
+class RequestHandler:
+    def __init__(self, hub: Hub, subscriber: Subscriber, is_rate_limited: bool) -> None:
         self._hub = hub
         self._subscriber = subscriber
         self._channel = subscriber.channel
-        self._allowance = Allowance()
+        self._bucket = TokenBucket(hub.clock) if is_rate_limited else None
 
     async def serve(self) -> None:
         """Until the client closes."""
-        async for data in self._subscriber.link.connection:
+        async for data in self._subscriber.socket.connection:
             raw = None
             try:
                 raw = _parse(data)
                 await self._handle(raw)
             except (Refusal, InputError, RedisAway) as error:
-                self._hub.counts["refused"] += 1
+                self._hub.counters.requests_refused += 1
                 await self._send(as_refusal(error).message | {"id": _id_of(raw)})
                 # A flood of bad requests then costs its sender time, and the loop next to none.
                 await asyncio.sleep(0.1 / limits.REQUESTS_PER_SECOND)
@@ -82,8 +84,7 @@ class Requests:
             raise explain(error) from None
         if isinstance(request, Ack) and self._subscriber.acknowledge(request.seq):
             return
-        # A replay in step has no clock but its subscribers, so it sets no rate.
-        if not (self._hub.in_step or self._allowance.take()):
+        if self._bucket and not self._bucket.take():
             raise Refusal(
                 "rate_limited", f"more than {limits.REQUESTS_PER_SECOND} requests a second"
             )
@@ -98,14 +99,15 @@ class Requests:
                 await self._answer(request, request.type)
 
     async def _set_portfolio(self, request: SetPortfolio) -> None:
-        subscriber, standing = self._subscriber, self._channel.standing
+        subscriber = self._subscriber
+        health = self._channel.health
         if request.name == EQUAL:
             raise InputError(f"the name {EQUAL!r} is taken by the equal-weight portfolio")
         if len(subscriber.portfolios.keys() | {request.name}) > limits.PORTFOLIOS:
             raise Refusal("too_large", f"a connection may hold {limits.PORTFOLIOS} portfolios")
-        if standing.status:
-            request.check(request.name, standing.status.definition.symbols, standing.horizons)
-        async with subscriber.turn:
+        if health.status:
+            request.check(request.name, health.status.definition.symbols, health.horizons)
+        async with subscriber.sending:
             reply = self._confirmation(request)
             if forecast := await self._last_sent():
                 risk = await self._hub.threads.per_bar(measure, forecast, request)
@@ -115,7 +117,7 @@ class Requests:
             await self._send(encoded)
 
     async def _remove_portfolio(self, request: RemovePortfolio) -> None:
-        async with self._subscriber.turn:
+        async with self._subscriber.sending:
             if self._subscriber.portfolios.pop(request.name, None) is None:
                 raise Refusal("not_found", f"this connection has no portfolio {request.name!r}")
             await self._send(self._confirmation(request))
@@ -133,7 +135,8 @@ class Requests:
             return None  # the positions still count from the next forecast on
 
     async def _answer(self, question: Question, kind: str) -> None:
-        hub, channel = self._hub, self._channel
+        hub = self._hub
+        channel = self._channel
         if question.seq is None and channel.newest is None:
             raise Refusal("not_found", "there is no forecast yet")
         forecast = await channel.forecast_at(channel.seq if question.seq is None else question.seq)
@@ -157,12 +160,10 @@ class Requests:
 
     def _is_fresh(self, seq: int) -> bool:
         newest = self._channel.newest
-        return bool(
-            newest and newest.seq == seq and self._channel.standing.is_fresh(newest, newest)
-        )
+        return bool(newest and newest.seq == seq and self._channel.health.is_fresh(newest, newest))
 
     async def _send(self, message: bytes | dict[str, Any]) -> None:
-        await self._subscriber.link.send(message, self._hub.settings.stall_timeout / SECOND)
+        await self._subscriber.socket.send(message, self._hub.settings.stall_timeout / SECOND)
 
 
 def _parse(data: str | bytes) -> Any:

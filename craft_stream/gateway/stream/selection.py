@@ -72,19 +72,21 @@ def narrow(message: Message, selection: Selection) -> Message:
     return _cut(message, rows, columns) if selection.horizons or selection.symbols else message
 
 
-def whole(payload: bytes, selection: Selection) -> bytes:
+def render_whole(payload: bytes, selection: Selection) -> bytes:
     """The selection as one message of any size."""
     return payload if selection == EVERYTHING else encode(narrow(orjson.loads(payload), selection))
 
 
 def _pieces(message: Message, size: int) -> Iterator[Message]:
     """Each is a forecast of some of the symbols. What concerns them all goes in each if it fits."""
-    rows, count = range(len(message["horizons"])), len(message["symbols"])
+    rows = range(len(message["horizons"]))
+    count = len(message["symbols"])
     shared = {key: message[key] for key in _WHOLE_PANEL if key in message}
     shared_size = len(encode(shared))
     is_repeated = shared_size < MESSAGE_BYTES // 3
     if not is_repeated:
         message = {key: value for key, value in message.items() if key not in shared}
+    # Symbols per piece: about half a message, which leaves room for the shared sections.
     width = max(1, count * (MESSAGE_BYTES // 2) // (size - shared_size))
     for first in range(0, count, width):
         yield _cut(message, rows, range(first, min(first + width, count)))
@@ -96,7 +98,7 @@ def _pieces(message: Message, size: int) -> Iterator[Message]:
 
 
 def _numbered(piece: Message, part: int, parts: int) -> bytes:
-    freshness = piece.pop("freshness")
+    freshness = piece.pop("freshness")  # kept last, where it is quickest to edit
     encoded = encode(piece | {"part": part, "parts": parts, "freshness": freshness})
     if len(encoded) > MESSAGE_BYTES:
         raise Refusal(

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from craft_stream.errors import InputError
 from craft_stream.gateway.hub import Hub
-from craft_stream.gateway.panel_health import Entry
+from craft_stream.gateway.panel_health import CommittedForecast
 from craft_stream.gateway.refusal import Refusal, as_refusal
 from craft_stream.gateway.stream.channel import Channel
-from craft_stream.gateway.stream.client_socket import Link, Stalled
+from craft_stream.gateway.stream.client_socket import ClientSocket, Stalled
 from craft_stream.gateway.stream.selection import render
 from craft_stream.market.times import SECOND
-from craft_stream.protocol.encoding import measure, with_verdict
+from craft_stream.protocol.encoding import measure
+from craft_stream.protocol.freshness import with_fresh_flag
 from craft_stream.protocol.portfolios import Portfolio
 from craft_stream.protocol.requests import EVERYTHING, Subscription
 from craft_stream.store.connection import RedisAway
@@ -25,16 +26,25 @@ from craft_stream.store.connection import RedisAway
 if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
 
-_SENDS_A_TURN = 64
+_SENDS_PER_TURN = 64
 _RETRY_SECONDS = 1.0
 
 
 class Subscriber:
-    def __init__(self, hub: Hub, channel: Channel, link: Link, subscription: Subscription) -> None:
+    """``stall_seconds`` is how long it may read nothing, if it takes every forecast."""
+
+    def __init__(
+        self,
+        hub: Hub,
+        channel: Channel,
+        socket: ClientSocket,
+        subscription: Subscription,
+        stall_seconds: float | None,
+    ) -> None:
         self.channel = channel
-        self.link = link
+        self.socket = socket
         self.portfolios: dict[str, Portfolio] = {}
-        self.turn = asyncio.Lock()
+        self.sending = asyncio.Lock()
         """Held while a forecast is made and sent, so that a change of positions falls between."""
         self.started = False
         self.lossless = subscription.on_slow == "close"
@@ -44,17 +54,17 @@ class Subscriber:
         self._hub = hub
         self._subscription = subscription
         self._selection = subscription.selection
+        self._stall_seconds = stall_seconds if self.lossless else None
         self._unacknowledged: int | None = None
-        self._backlog: deque[Entry] = deque()
+        self._backlog: deque[CommittedForecast] = deque()
         self._resets = channel.resets
         self._joining = True
-        self._told: tuple[Any, ...] = ()
+        """Until its first forecast, one that was trimmed is a gap, and no sign of slowness."""
+        self._sent_status_key: tuple[Any, ...] = ()
         self._takes_all = self._selection is EVERYTHING and not subscription.ack
-        self._heartbeat_due = self._is_idle = False
+        self._heartbeat_due = False
+        self._is_idle = False
         self._wake = asyncio.Event()
-        self.wake = self._wake.set
-        is_waited_for = hub.in_step or not self.lossless
-        self._patience = None if is_waited_for else hub.settings.stall_timeout / SECOND
         if not subscription.paused:
             self.start()
 
@@ -62,9 +72,17 @@ class Subscriber:
     def is_behind(self) -> bool:
         return (self.cursor or 0) < self.channel.seq or self._unacknowledged is not None
 
+    @property
+    def _is_owed_forecasts(self) -> bool:
+        return self.started and self.lossless and self.is_behind
+
+    def wake(self) -> None:
+        self._wake.set()
+
     def start(self) -> None:
         if self.cursor is None and self.channel.newest is None:
-            self.cursor, self._joining = 0, False
+            self.cursor = 0
+            self._joining = False
         self.started = True
         self.wake()
 
@@ -76,21 +94,17 @@ class Subscriber:
         self.wake()
         return True
 
-    def offer(self, entry: Entry, message: bytes | None) -> None:
-        """A new forecast. ``message`` is all of it, if it fits in one.
-
-        Most subscribers are waiting for just that, and it goes out without the cost of waking
-        their tasks.
-        """
+    def offer(self, entry: CommittedForecast, message: bytes | None) -> None:
+        """Most subscribers wait for just this message, and get it without their tasks waking."""
         is_waiting = self._is_idle and not self._wake.is_set() and self.cursor == entry.seq - 1
-        is_plain = self._takes_all and not (self.portfolios or self.turn.locked())
-        if message and is_waiting and is_plain and not self.link.unsent_bytes:
+        is_plain = self._takes_all and not (self.portfolios or self.sending.locked())
+        if message and is_waiting and is_plain and not self.socket.unsent_bytes:
             self._note_sent(entry)
-            self.link.push(message)
+            self.socket.push(message)
         else:
             self.wake()
 
-    def beat(self) -> None:
+    def queue_heartbeat(self) -> None:
         self._heartbeat_due = True
         self.wake()
 
@@ -105,9 +119,9 @@ class Subscriber:
             await self._send_status()
             self._hub.progress.set()
             if sent:
-                if self.forecasts_sent % _SENDS_A_TURN == 0:
+                if self.forecasts_sent % _SENDS_PER_TURN == 0:
                     await asyncio.sleep(0)  # a send that fits the socket buffer never yields
-            elif self._hub.closing and not (self.started and self.lossless and self.is_behind):
+            elif self._hub.closing and not self._is_owed_forecasts:
                 return
             elif self._heartbeat_due:
                 self._heartbeat_due = False
@@ -118,26 +132,30 @@ class Subscriber:
                 self._is_idle = False
 
     async def _check_resume_point(self) -> None:
-        channel, epoch = self.channel, self._subscription.epoch
+        channel = self.channel
+        epoch = self._subscription.epoch
         if (after := self._subscription.after) is None:
             return
-        if after > channel.seq or epoch not in (None, channel.standing.epoch):
+        if after > channel.seq or epoch not in (None, channel.health.epoch):
             await channel.refresh()  # another gateway may have been ahead of this one
-            if channel.standing.trouble:
-                raise Refusal("unavailable", channel.standing.trouble)
-            is_ahead = after > max(channel.seq, channel.standing.seq)
-            if is_ahead or epoch not in (None, channel.standing.epoch):
+            if channel.health.read_error:
+                raise Refusal("unavailable", channel.health.read_error)
+            is_ahead = after > max(channel.seq, channel.health.seq)
+            if is_ahead or epoch not in (None, channel.health.epoch):
                 await self._restart()
 
     async def _restart(self) -> None:
         """``seq`` went back, so the client's place means nothing any more."""
         self._resets = self.channel.resets
         self._backlog.clear()
-        after, first = self.cursor or 0, max(self.channel.seq, 1)
-        self.cursor, self._joining, self._told = first - 1, True, ()
+        after = self.cursor or 0
+        first = max(self.channel.seq, 1)
+        self.cursor = first - 1
+        self._joining = True
+        self._sent_status_key = ()
         await self._send_gap("reset", after, first)
 
-    async def _next_entry(self) -> Entry | None:
+    async def _next_entry(self) -> CommittedForecast | None:
         channel = self.channel
         if not self.started or self._unacknowledged is not None:
             return None
@@ -161,25 +179,26 @@ class Subscriber:
             if is_owed and not await self.channel.has_hole_after(self.cursor):
                 raise Stalled
             if not self.lossless:
-                self._hub.counts["skipped"] += entry.seq - self.cursor - 1
+                self._hub.counters.forecasts_skipped += entry.seq - self.cursor - 1
             await self._send_gap("trimmed" if self.lossless else "skipped", self.cursor, entry.seq)
-        async with self.turn:
+        async with self.sending:
             parts = await self._render(entry)
-            fresh = self.channel.standing.is_fresh(entry, self.channel.newest)
+            fresh = self.channel.health.is_fresh(entry, self.channel.newest)
             for part in parts[:-1]:
-                await self._send(with_verdict(part, fresh))
+                await self._send(with_fresh_flag(part, fresh))
             # From here on the forecast is the client's, even if it stalls before reading it.
             self._note_sent(entry)
-            await self._send(with_verdict(parts[-1], fresh))
+            await self._send(with_fresh_flag(parts[-1], fresh))
         return True
 
-    def _note_sent(self, entry: Entry) -> None:
-        self.cursor, self._joining = entry.seq, False
+    def _note_sent(self, entry: CommittedForecast) -> None:
+        self.cursor = entry.seq
+        self._joining = False
         self._unacknowledged = entry.seq if self._subscription.ack else None
         self.forecasts_sent += 1
-        self._hub.counts["sent"] += 1
+        self._hub.counters.forecasts_sent += 1
 
-    async def _render(self, entry: Entry) -> list[bytes]:
+    async def _render(self, entry: CommittedForecast) -> list[bytes]:
         if self.portfolios:
             try:
                 forecast = entry.forecast or await self.channel.forecast_at(entry.seq)
@@ -187,22 +206,22 @@ class Subscriber:
             except (Refusal, RedisAway, InputError) as error:
                 reason = f"forecast {entry.seq} comes without your portfolios: {as_refusal(error)}"
                 await self._send(Refusal("unavailable", reason, seq=entry.seq).message)
-        return await self.channel.view(entry, self._selection)
+        return await self.channel.messages(entry, self._selection)
 
-    def _with_portfolios(self, entry: Entry, forecast: "Forecast") -> list[bytes]:
+    def _with_portfolios(self, entry: CommittedForecast, forecast: "Forecast") -> list[bytes]:
         own = {name: measure(forecast, held) for name, held in self.portfolios.items()}
         return render(entry.payload, self._selection, own)
 
     async def _send_status(self) -> None:
         """Only on a change. ``ended`` waits until the last forecast has gone."""
-        if self.channel.news != self._told:
+        if self.channel.status_key != self._sent_status_key:
             status = self._status("status")
             if status["state"] != "ended" or (self.cursor or 0) >= status["seq"]:
-                self._told = self.channel.news
+                self._sent_status_key = self.channel.status_key
                 await self._send(status)
 
     def _status(self, kind: str) -> dict[str, Any]:
-        message = self.channel.standing.message(self.channel.newest)
+        message = self.channel.health.message(self.channel.newest)
         return {"type": kind, **message, "heartbeat_seconds": self._hub.settings.heartbeat / SECOND}
 
     async def _send_gap(self, reason: str, after: int, first: int) -> None:
@@ -212,4 +231,4 @@ class Subscriber:
         )
 
     async def _send(self, message: bytes | dict[str, Any]) -> None:
-        await self.link.send(message, self._patience)
+        await self.socket.send(message, self._stall_seconds)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 from craft_stream.errors import InputError
 from craft_stream.files.history import History
-from craft_stream.gateway.server import Gateway
+from craft_stream.gateway.pacing import Pacer
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND, format_time
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.encoding import measures_these
+from craft_stream.protocol.encoding import has_portfolios
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.sources.replay.jsonl import Output
 from craft_stream.store.journal import encode_bar
@@ -70,11 +70,11 @@ async def replay_panel(
     speed: float | None = None,
     outputs: Sequence[Output] = (),
     progress: ReplayProgress | None = None,
-    gateway: Gateway | None = None,
+    pacer: Pacer | None = None,
 ) -> ReplayProgress:
     """Play to the end. A history too short for any forecast is an ``InputError``."""
     progress = progress or ReplayProgress()
-    await worker.run_alone(spec, _Replay(worker, history, speed, outputs, progress, gateway).play)
+    await worker.run_alone(spec, _Replay(worker, history, speed, outputs, progress, pacer).play)
     progress.phase, progress.fraction = "ended", 1.0
     return progress
 
@@ -87,9 +87,9 @@ class _Replay:
         speed: float | None,
         outputs: Sequence[Output],
         progress: ReplayProgress,
-        gateway: Gateway | None,
+        pacer: Pacer | None,
     ) -> None:
-        self._gateway = gateway
+        self._pacer = pacer
         self._worker = worker
         self._history = history
         self._speed = speed
@@ -185,7 +185,7 @@ class _Replay:
         behind = list(self._outputs)
         for newest in await self._worker.reader.newest(spec.name):
             self._progress.newest = newest[1]
-            if not measures_these(newest[1], spec.portfolios):
+            if not has_portfolios(newest[1], spec.portfolios):
                 where = "in Redis" if can_remake else "in Redis, in files and as shown"
                 warnings.append(
                     f"the portfolios have changed, but forecasts up to seq {seq} keep the old "
@@ -218,17 +218,17 @@ class _Replay:
             await asyncio.sleep(0)
 
     async def _feed(self, panel: PanelPipeline, bar: Bar) -> None:
-        gateway = self._gateway
+        pacer = self._pacer
         # At full speed the warm-up waits for nobody, so too little history is found at once.
-        if gateway and (self._speed or panel.bars_until_forecast <= 1):
-            await gateway.pace(panel.spec.name)
+        if pacer and (self._speed or panel.bars_until_forecast <= 1):
+            await pacer.pace(panel.spec.name)
         if self._speed:
             await self._wait_for_its_time(panel.spec, bar, self._speed)
         encoded = await panel.enqueue(bar, cursor=self._note(bar), counters=self._history.counters)
         if encoded:
             self._write(encoded)  # before the commit is sent, so that no file is behind Redis
         await asyncio.sleep(0)
-        if gateway and (self._speed or gateway.in_step):
+        if pacer and (self._speed or pacer.in_step):
             await panel.flush()
 
     async def _wait_for_its_time(self, spec: PanelSpec, bar: Bar, speed: float) -> None:

@@ -11,7 +11,7 @@ import orjson
 
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.model.forecast import Forecast
-from craft_stream.protocol.encoding import without_freshness
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.store.reader import StoredForecast
 
 STANDARD_OUTPUT = Path("-")

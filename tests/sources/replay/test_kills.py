@@ -8,7 +8,7 @@ from benchmarks.kills import REPLAY, kill_once, messages_in, stored_in
 from craft_stream.files.history import open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.engine import Engine
-from craft_stream.protocol.encoding import without_freshness
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.sources.replay.driver import replay_spec
 from craft_stream.store.settings import PanelSettings, StoreSettings
 from tests.support.panels import garch_closes, write_closes

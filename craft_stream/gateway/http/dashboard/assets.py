@@ -43,9 +43,13 @@ def _packed(file: Path) -> tuple[bytes, str]:
     return gzip.compress(content, 3), f'W/"{hashlib.sha256(content).hexdigest()[:20]}"'
 
 
-async def asset(path: str, request: Headers) -> Response | None:
-    if (file := _files().get(path)) is None:
-        return None
+def static_paths() -> list[str]:
+    """Every path that is served, apart from the page itself."""
+    return [path for path in _files() if path != "/"]
+
+
+async def asset(path: str, request: Headers) -> Response:
+    file = _files()[path]
     body, tag = await asyncio.to_thread(_packed, file)
     headers = {
         "Cache-Control": "no-cache",

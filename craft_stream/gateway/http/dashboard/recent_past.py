@@ -6,7 +6,7 @@ import orjson
 from pydantic import BaseModel, Field
 
 from craft_stream.gateway.hub import Hub
-from craft_stream.gateway.panel_health import Standing
+from craft_stream.gateway.panel_health import PanelHealth
 from craft_stream.market.times import format_time
 from craft_stream.protocol.encoding import encode
 from craft_stream.store.reader import StoredForecast
@@ -14,10 +14,11 @@ from craft_stream.store.reader import StoredForecast
 Message = dict[str, Any]
 
 SPAN = 250
+"""The most rows that the page shows."""
 _MOST_BYTES = 16 * 2**20
 
 
-class HistoryQuery(BaseModel):
+class RecentPastQuery(BaseModel):
     """The forecasts in (after, until]. With ``after=0``, bars from before them fill the span."""
 
     panel: str
@@ -25,26 +26,28 @@ class HistoryQuery(BaseModel):
     until: int = Field(ge=0)
 
 
-async def read_history(hub: Hub, query: HistoryQuery) -> bytes:
-    standing = await hub.standing(query.panel)
+async def read_recent_past(hub: Hub, query: RecentPastQuery) -> bytes:
+    health = await hub.known_health(query.panel)
     stored: list[StoredForecast] = []
     first = max(query.after, query.until - SPAN)
     if newest := await hub.newest(query.panel):
-        reach = max(standing.horizons, default=1)
-        start = max(first - reach, query.until - max(2, _MOST_BYTES // len(newest.payload)), 0)
+        # An outcome is set against the forecast made up to the longest horizon before it.
+        longest_horizon = max(health.horizons, default=1)
+        most_forecasts = max(2, _MOST_BYTES // len(newest.payload))
+        start = max(first - longest_horizon, query.until - most_forecasts, 0)
         if start < query.until:
             stored = await hub.reader.forecasts(query.panel, start, query.until - start)
     rows = await hub.threads.on_request(_rows, stored, first, query.until)
     is_short = query.after == 0 and len(rows) < SPAN
-    bars = await _bars_before(hub, standing, rows) if is_short else []
-    return await hub.threads.on_request(encode, {"epoch": standing.epoch, "rows": bars + rows})
+    bars = await _bars_before(hub, health, rows) if is_short else []
+    return await hub.threads.on_request(encode, {"epoch": health.epoch, "rows": bars + rows})
 
 
-async def _bars_before(hub: Hub, standing: Standing, rows: list[Message]) -> list[Message]:
-    if standing.status is None:
+async def _bars_before(hub: Hub, health: PanelHealth, rows: list[Message]) -> list[Message]:
+    if health.status is None:
         return []
-    timed = standing.status.definition.timed
-    bars = await hub.reader.recent_bars(standing.panel, 2 * SPAN)
+    timed = health.status.definition.timed
+    bars = await hub.reader.recent_bars(health.panel, 2 * SPAN)
     times = [format_time(bar.time, timed) for bar in bars]
     end = len(bars)
     if rows:
@@ -93,7 +96,8 @@ def _outcome(name: str, seq: int, messages: dict[int, Message]) -> Message | Non
         symbol: after - before if in_money else after / before - 1
         for symbol, before, after in zip(now["symbols"], then["last"], now["last"], strict=True)
     }
-    amounts = risk.get("quantities", risk.get("weights", [1 / len(moves)] * len(moves)))
+    equal_weights = [1 / len(moves)] * len(moves)
+    amounts = risk.get("quantities", risk.get("weights", equal_weights))
     held = zip(risk.get("symbols", moves), amounts, strict=True)
     return {
         "pnl": sum(amount * moves[symbol] for symbol, amount in held),

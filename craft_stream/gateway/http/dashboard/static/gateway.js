@@ -79,11 +79,11 @@ export class Stream {
     this.#socket = new WebSocket(url);
     this.#socket.onmessage = (event) => this.#take(JSON.parse(event.data));
     this.#socket.onclose = () => this.#lose();
-    this.#expectWord();
+    this.#expectMessage();
   }
 
   /** A connection that has gone silent is as lost as one that has closed. */
-  #expectWord() {
+  #expectMessage() {
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#lose(), this.#silence);
   }
@@ -98,7 +98,7 @@ export class Stream {
   #take(message) {
     if (message.heartbeat_seconds) this.#silence = Math.max(3000 * message.heartbeat_seconds, 3000);
     if (message.type === "heartbeat") this.#wait = SHORTEST_WAIT;
-    this.#expectWord();
+    this.#expectMessage();
     if (message.id) {
       this.#waiting.get(message.id)?.(message.type === "error" ? null : message);
       this.#waiting.delete(message.id);

@@ -6,7 +6,7 @@ import { drawCalibration, drawSymbols, drawTiles } from "./figures.js";
 import * as format from "./format.js";
 import { get, Stream, token } from "./gateway.js";
 import { drawAnalogs, drawCorrelation, drawCorrespondence, drawTimeline } from "./explanation.js";
-import { drawStanding } from "./standing.js";
+import { drawHealth } from "./health.js";
 import { makeView } from "./view.js";
 
 const SPAN = 250;
@@ -14,7 +14,7 @@ const SAMPLED_PATHS = 6;
 const ANALOGS = 15;
 const CORRELATED = 10;
 const REDRAW_PAUSE = 300;
-const EXTRAS_PATIENCE = 400;
+const EXTRAS_TIMEOUT = 400;
 
 const choice = Object.fromEntries(new URLSearchParams(location.search));
 const pause = (milliseconds) => new Promise((done) => setTimeout(done, milliseconds));
@@ -24,7 +24,7 @@ const blank = () => ({ choice, rows: [], extras: {}, clockOffset: 0, showing: Pr
 let state = blank();
 
 function draw() {
-  drawStanding(state);
+  drawHealth(state);
   if (!state.forecast) return;
   const view = makeView(state);
   fillSelect("portfolio", Object.keys(state.forecast.portfolios), view.portfolio);
@@ -53,9 +53,9 @@ function choose(name, value) {
  * Paths and explanations of the forecast that has just come. They need an engine, which a
  * gateway may take a moment to start, so one set is asked for at a time and shown when it comes.
  */
-function loadExtras(own) {
+function loadExtras(panelState) {
   const wanted = () => {
-    const { symbol, horizon, forecast } = makeView({ ...own, forecast: own.incoming });
+    const { symbol, horizon, forecast } = makeView({ ...panelState, forecast: panelState.incoming });
     const others = forecast.symbols.filter((name) => name !== symbol).slice(0, CORRELATED - 1);
     const symbols = forecast.symbols.filter((name) => name === symbol || others.includes(name));
     return { seq: forecast.seq, symbol, horizon, symbols };
@@ -64,68 +64,68 @@ function loadExtras(own) {
     const asked = wanted();
     const { seq, symbol, horizon, symbols } = asked;
     const [scenarios, analogs, correspondence, correlation] = await Promise.all([
-      own.stream.ask({ type: "scenarios", seq, count: SAMPLED_PATHS, values: "prices", symbols: [symbol] }),
-      own.stream.ask({ type: "analogs", seq, count: ANALOGS }),
-      own.stream.ask({ type: "correspondence", seq }),
-      own.stream.ask({ type: "correlation", seq, horizon, symbols }),
+      panelState.stream.ask({ type: "scenarios", seq, count: SAMPLED_PATHS, values: "prices", symbols: [symbol] }),
+      panelState.stream.ask({ type: "analogs", seq, count: ANALOGS }),
+      panelState.stream.ask({ type: "correspondence", seq }),
+      panelState.stream.ask({ type: "correlation", seq, horizon, symbols }),
     ]);
-    own.answers = { scenarios, analogs, correspondence, correlation };
-    if (own.forecast === own.incoming) {
-      own.extras = own.answers;
+    panelState.answers = { scenarios, analogs, correspondence, correlation };
+    if (panelState.forecast === panelState.incoming) {
+      panelState.extras = panelState.answers;
       draw();
     }
     if (JSON.stringify(wanted()) !== JSON.stringify(asked)) await load();
   };
-  own.loading ??= load().finally(() => (own.loading = null));
-  return own.loading;
+  panelState.loading ??= load().finally(() => (panelState.loading = null));
+  return panelState.loading;
 }
 
 /** The rows up to a forecast, and their epoch: those held already, and the rest fetched. */
-async function rowsUntil(own, forecast) {
-  const held = own.rows.at(-1)?.seq ?? 0;
+async function rowsUntil(panelState, forecast) {
+  const held = panelState.rows.at(-1)?.seq ?? 0;
   const after = held < forecast.seq && forecast.seq - held < SPAN ? held : 0;
   const query = { panel: forecast.panel, until: forecast.seq };
   let reply = await get("dashboard/history", { ...query, after }).catch(() => null);
-  const follows = reply && reply.epoch === own.epoch && reply.rows[0]?.seq === after + 1;
+  const follows = reply && reply.epoch === panelState.epoch && reply.rows[0]?.seq === after + 1;
   if (reply && after && !follows) reply = await get("dashboard/history", query).catch(() => null);
   if (reply?.rows.at(-1)?.seq !== forecast.seq) {
     return { rows: [{ time: forecast.time, last: forecast.last }] }; // fetched anew next time
   }
-  const rows = after && follows ? [...own.rows, ...reply.rows].slice(-SPAN) : reply.rows;
+  const rows = after && follows ? [...panelState.rows, ...reply.rows].slice(-SPAN) : reply.rows;
   return { rows, epoch: reply.epoch };
 }
 
 /** Everything about one forecast goes on the screen in one stroke. */
-async function show(own, forecast) {
-  own.incoming = forecast;
-  const patience = pause(own.forecast ? EXTRAS_PATIENCE : 0);
-  const [past] = await Promise.all([rowsUntil(own, forecast), Promise.race([loadExtras(own), patience])]);
-  Object.assign(own, past, { forecast, extras: own.answers ?? {} });
+async function show(panelState, forecast) {
+  panelState.incoming = forecast;
+  const timeout = pause(panelState.forecast ? EXTRAS_TIMEOUT : 0);
+  const [past] = await Promise.all([rowsUntil(panelState, forecast), Promise.race([loadExtras(panelState), timeout])]);
+  Object.assign(panelState, past, { forecast, extras: panelState.answers ?? {} });
   draw();
   await pause(REDRAW_PAUSE);
 }
 
-function take(own, message) {
-  own.connected = message.type !== "disconnected";
+function take(panelState, message) {
+  panelState.connected = message.type !== "disconnected";
   if (message.type === "forecast") {
-    own.calledFresh = message.freshness.fresh;
-    own.showing = own.showing
-      .then(() => show(own, message))
+    panelState.sentAsFresh = message.freshness.fresh;
+    panelState.showing = panelState.showing
+      .then(() => show(panelState, message))
       .catch(reportError)
-      .then(() => own.stream.send({ type: "ack", seq: message.seq }));
+      .then(() => panelState.stream.send({ type: "ack", seq: message.seq }));
   } else if (message.type === "status" || message.type === "heartbeat") {
     const clockOffset = Date.parse(message.sent_at) - Date.now();
-    Object.assign(own, { status: message, calledFresh: message.fresh, clockOffset });
+    Object.assign(panelState, { status: message, sentAsFresh: message.fresh, clockOffset });
   } else if (message.type === "disconnected") {
-    own.calledFresh = false;
+    panelState.sentAsFresh = false;
   }
-  drawStanding(state);
+  drawHealth(state);
 }
 
 function follow(panel) {
   state.stream?.close();
-  const own = (state = blank());
-  own.stream = new Stream(panel, (message) => take(own, message));
+  const panelState = (state = blank());
+  panelState.stream = new Stream(panel, (message) => take(panelState, message));
 }
 
 async function listPanels() {
@@ -147,7 +147,7 @@ async function listPanels() {
       state.connected = false;
     }
   }
-  drawStanding(state);
+  drawHealth(state);
 }
 
 async function keepListing() {
@@ -169,5 +169,5 @@ for (const name of ["panel", "portfolio", "horizon"]) {
   byId(name).onchange = (event) => choose(name, event.target.value);
 }
 new ResizeObserver(() => requestAnimationFrame(draw)).observe(byId("fan-card"));
-setInterval(() => drawStanding(state), 500);
+setInterval(() => drawHealth(state), 500);
 keepListing();

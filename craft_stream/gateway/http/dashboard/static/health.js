@@ -11,14 +11,14 @@ const STATES = {
   ended: ["Ended", "warn"],
 };
 
-function verdict({ forecast, status, connected, calledFresh, clockOffset, notice }) {
+function assess({ forecast, status, connected, sentAsFresh, clockOffset, notice }) {
   if (notice) return { label: notice.label, tone: "warn", why: notice.text };
   if (connected === false && status?.state !== "ended") {
     return { label: "Disconnected", tone: "bad", why: "The gateway does not answer. Reconnecting." };
   }
   const source = forecast?.freshness.source;
   const isUnexpired = Date.now() + clockOffset < Date.parse(forecast?.freshness.expires_at);
-  if (calledFresh && isUnexpired) return { label: "Live", tone: "good", current: true };
+  if (sentAsFresh && isUnexpired) return { label: "Live", tone: "good", current: true };
   if (status?.state === "ended" && source === "replay") {
     return { label: "Replay ended", tone: "info", current: true };
   }
@@ -52,9 +52,9 @@ function write(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text; // a screen reader hears each write
 }
 
-export function drawStanding(state) {
+export function drawHealth(state) {
   const { forecast, status } = state;
-  const found = verdict(state);
+  const found = assess(state);
   write("state", found.label);
   byId("state").className = byId("alert").className = found.tone;
   byId("alert").hidden = !found.why;
