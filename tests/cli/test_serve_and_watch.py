@@ -60,5 +60,5 @@ async def test_the_banner_says_whether_to_believe_the_table(valkey):
         shown = await until("LIVE")
         assert ("2 bars" in shown, "not current" in shown) == (True, False)
         await panel.sink.report("feed_down", "[red]cut\x07")
-        assert "[red]cut?; this forecast is not current" in await until("FEED DOWN")
+        assert r"[red]cut\x07; this forecast is not current" in await until("FEED DOWN")
         await asyncio.gather(panel.end(), until("ENDED"))
