@@ -28,7 +28,7 @@ from craft_stream.store.settings import PanelSettings, StoreSettings
 # Each run says when its imports are done, since their length varies more than the recovery's.
 PROGRAM = """
 import sys, time, craft_stream.cli.main, craft_stream.cli.replay
-import craft_stream.cli.replay_session
+import craft_stream.cli.playback.play_files
 print("imported at", time.time(), file=sys.stderr)
 craft_stream.cli.main.main()
 """

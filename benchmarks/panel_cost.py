@@ -1,4 +1,4 @@
-"""What one standard panel costs, from many in one worker at one bar a second, with AOF on.
+"""What one standard panel costs, from many in one worker at one bar per second, with AOF on.
 
 python benchmarks/panel_cost.py [--panels 100] [--seconds 200]
 """
@@ -77,11 +77,11 @@ async def measure(client: RedisClient, worker: Worker, panels: int, seconds: int
     print(f"  close to commit  median {median:.3f} s, p99 {p99:.3f} s, worst {worst:.3f} s")
     print(f"  worker memory    {bare / MEGABYTE:.0f} MB before, {peak / MEGABYTE:.0f} MB with all")
     print("One panel:")
-    print(f"  worker CPU       {1000 * worker_cpu:.2f} ms a bar")
+    print(f"  worker CPU       {1000 * worker_cpu:.2f} ms per bar")
     print(f"  worker memory    {(peak - bare) / panels / MEGABYTE:.1f} MB")
-    print(f"  Redis CPU        {1000 * redis_cpu:.2f} ms a bar")
+    print(f"  Redis CPU        {1000 * redis_cpu:.2f} ms per bar")
     print(f"  Redis memory     {stored / MEGABYTE:.1f} MB")
-    print(f"  sent to Redis    {sent / 1000:.0f} kB a bar")
+    print(f"  sent to Redis    {sent / 1000:.0f} kB per bar")
     print(f"  recovery         {(start - began) / panels:.2f} s")
     print("10,000 panels, with cores half busy:")
     held = np.array([(peak - bare) / panels, stored]) * 10_000 / (1000 * MEGABYTE)

@@ -50,7 +50,7 @@ async def soak(total: int, small: bool) -> None:
 
     async def drive(panel: PanelPipeline) -> None:
         bars = (Bar(bar.time, bar.close[: len(spec.symbols)]) for bar in endless_bars())
-        print(f"{'bars':>10} {'ms a bar':>9} {'process MB':>11} {'Redis MB':>9}")
+        print(f"{'bars':>10} {'ms per bar':>10} {'process MB':>11} {'Redis MB':>9}")
         for count in [FULL_LIBRARY_BARS] + [total // SAMPLES] * SAMPLES:
             started = time.perf_counter()
             for bar in islice(bars, count):
@@ -60,7 +60,7 @@ async def soak(total: int, small: bool) -> None:
             ours = psutil.Process().memory_info().rss / MEGABYTE
             theirs = (await client.info("memory"))["used_memory"] / MEGABYTE
             memory.append((ours, theirs))
-            print(f"{panel.position.bars:10,} {each:9.2f} {ours:11.1f} {theirs:9.1f}")
+            print(f"{panel.position.bars:10,} {each:10.2f} {ours:11.1f} {theirs:9.1f}")
         degrees = svd_error(panel.engine)
         print(f"The online SVD is {degrees:.1e} degrees from the batch one.")
         assert degrees < MOST_DEGREES

@@ -1,4 +1,4 @@
-"""Many subscribers at one bar a second, some stalled, beside a bare websockets broadcast.
+"""Many subscribers at one bar per second, some stalled, beside a bare websockets broadcast.
 
     python benchmarks/subscribers.py [--clients 500] [--seconds 120] [--stateless]
 
@@ -52,7 +52,7 @@ _STAMPS = re.compile(rb'"seq":(\d+),"time":"([^"]+)"')
 _PUBLISHED = re.compile(rb'"published_at":"([^"]+)"')
 
 
-async def each_beat(options: argparse.Namespace, pipe: Connection, beat) -> None:
+async def at_bar_rate(options: argparse.Namespace, pipe: Connection, beat) -> None:
     """When the clients say they are ready, call ``beat`` at the bar rate; then wait for them."""
     await asyncio.to_thread(pipe.recv)
     started = time.monotonic()
@@ -71,7 +71,7 @@ async def run_worker(options: argparse.Namespace, pipe: Connection, folder: str)
             await panel.update(bar, backfill=True)
         await panel.flush()
         pipe.send(gateway and gateway.stream_url(PANEL))
-        await each_beat(
+        await at_bar_rate(
             options, pipe, lambda _: panel.update(replace(next(bars), time=time.time_ns()))
         )
 
@@ -98,7 +98,7 @@ async def run_peer(options: argparse.Namespace, pipe: Connection, payload: bytes
         lambda client: client.wait_closed(), "127.0.0.1", 0, compression=None, ping_interval=None
     ) as server:
         pipe.send(f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}/")
-        await each_beat(options, pipe, beat)
+        await at_bar_rate(options, pipe, beat)
 
 
 def in_loop(work, *arguments) -> None:
@@ -106,14 +106,14 @@ def in_loop(work, *arguments) -> None:
 
 
 @dataclass
-class Tally:
+class Measurements:
     since_close: list[float] = field(default_factory=list)
     since_commit: list[float] = field(default_factory=list)
     complete: int = 0
     payload: bytes = b""
     memory: list[float] = field(default_factory=list)
     closed: str = ""
-    cpu_a_bar: float = 0.0
+    cpu_per_bar: float = 0.0
 
     async def listen(self, client: ClientConnection, bars: int) -> None:
         """Only the stamps are read, so that 500 clients in one process do not time each other."""
@@ -142,29 +142,31 @@ async def stalled_client(url: str) -> ClientConnection:
     return client
 
 
-async def subscribe(options: argparse.Namespace, pipe: Connection, url: str, pid: int) -> Tally:
-    tally, server = Tally(), psutil.Process(pid)
+async def subscribe(
+    options: argparse.Namespace, pipe: Connection, url: str, pid: int
+) -> Measurements:
+    measured, server = Measurements(), psutil.Process(pid)
     stalled = [await stalled_client(url) for _ in range(options.stalled)]
     healthy = [await dial(url, proxy=None) for _ in range(options.clients - options.stalled)]
-    listeners = [asyncio.create_task(tally.listen(client, options.bars)) for client in healthy]
+    listeners = [asyncio.create_task(measured.listen(client, options.bars)) for client in healthy]
     cpu_before = sum(server.cpu_times()[:2])
     pipe.send("ready")
     deadline = time.monotonic() + 2 * options.seconds + 30
     while not all(task.done() for task in listeners) and time.monotonic() < deadline:
         await asyncio.sleep(1)
-        tally.memory.append(server.memory_info().rss / MEGABYTE)
-    tally.cpu_a_bar = (sum(server.cpu_times()[:2]) - cpu_before) / options.bars
+        measured.memory.append(server.memory_info().rss / MEGABYTE)
+    measured.cpu_per_bar = (sum(server.cpu_times()[:2]) - cpu_before) / options.bars
     if "/v1/" in url:
         async with httpx.AsyncClient(trust_env=False) as http:
             metrics = await http.get(f"http://127.0.0.1:{httpx.URL(url).port}/metrics")
-        tally.closed = re.search(r"\ncraft_slow_subscribers_closed_total (\d+)", metrics.text)[1]
+        measured.closed = re.search(r"\ncraft_slow_subscribers_closed_total (\d+)", metrics.text)[1]
     for client in (*stalled, *healthy):
         client.transport.abort()
     pipe.send("done")
-    return tally
+    return measured
 
 
-def measure(options: argparse.Namespace, work, argument) -> Tally:
+def measure(options: argparse.Namespace, work, argument) -> Measurements:
     pipe, far_end = multiprocessing.Pipe()
     context = multiprocessing.get_context("spawn")
     process = context.Process(target=in_loop, args=(work, options, far_end, argument), daemon=True)
@@ -179,9 +181,9 @@ def measure(options: argparse.Namespace, work, argument) -> Tally:
             stack.callback(gateway.terminate)
             line = next(line for line in gateway.stderr if line.startswith(b"Stream:"))
             url, pid = line.split()[-1].decode(), gateway.pid
-        tally = asyncio.run(subscribe(options, pipe, url, pid))
+        measured = asyncio.run(subscribe(options, pipe, url, pid))
     process.join()
-    return tally
+    return measured
 
 
 def spread(seconds: list[float]) -> str:
@@ -193,7 +195,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clients", type=int, default=500)
     parser.add_argument("--seconds", type=int, default=120)
-    parser.add_argument("--rate", type=float, default=1, help="bars a second")
+    parser.add_argument("--rate", type=float, default=1, help="bars per second")
     parser.add_argument("--fill", type=int, default=FULL_LIBRARY_BARS, help="bars of history")
     parser.add_argument("--stateless", action="store_true")
     options = parser.parse_args()
@@ -203,7 +205,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         ours = measure(options, run_worker, folder)
     peer = measure(options, run_peer, ours.payload)
-    high, peer_high = (np.quantile(tally.since_commit, 0.99) for tally in (ours, peer))
+    high, peer_high = (np.quantile(measured.since_commit, 0.99) for measured in (ours, peer))
     quarters = ", ".join(f"{part.max():.1f}" for part in np.array_split(np.array(ours.memory), 4))
     print(f"{options.bars} forecasts of {len(ours.payload) / 1000:.1f} kB")
     print(f"healthy clients that got every one, in order: {ours.complete} of {healthy}")
@@ -212,7 +214,9 @@ def main() -> int:
     print(f"bar close to receipt: {spread(ours.since_close)}")
     print(f"commit to receipt:    {spread(ours.since_commit)}")
     print(f"bare broadcast:       {spread(peer.since_commit)}")
-    print(f"CPU a bar: {1000 * ours.cpu_a_bar:.1f} ms; broadcast {1000 * peer.cpu_a_bar:.1f} ms")
+    print(
+        f"CPU per bar: {1000 * ours.cpu_per_bar:.1f} ms; broadcast {1000 * peer.cpu_per_bar:.1f} ms"
+    )
     print(f"p99 from the commit is {high / peer_high:.2f} times the bare broadcast's")
     return int(ours.complete < healthy or high >= TARGET_SECONDS)
 

@@ -1,4 +1,4 @@
-"""Watch a book's 99% VaR against a limit, and say so whenever the figure cannot be trusted.
+"""Watch a portfolio's 99% VaR against a limit, and say so whenever the figure cannot be trusted.
 
 python examples/limit_monitor.py URL LIMIT SYMBOL=QUANTITY...
 """
@@ -8,11 +8,14 @@ import sys
 from craft_stream import Client
 
 url, limit, *positions = sys.argv[1:]
-book = {symbol: float(size) for symbol, _, size in (held.rpartition("=") for held in positions)}
+quantities = {}
+for position in positions:
+    symbol, _, quantity = position.rpartition("=")
+    quantities[symbol] = float(quantity)
 
-with Client(url, portfolios={"book": {"quantities": book, "levels": [0.99]}}) as client:
+with Client(url, portfolios={"desk": {"quantities": quantities, "levels": [0.99]}}) as client:
     for event in client:
-        if event.type == "forecast" and (risk := event.portfolios.get("book")):
+        if event.type == "forecast" and (risk := event.portfolios.get("desk")):
             var = risk.var["0.99"][0]
             _, largest = max(zip(risk.contributions["0.99"][0], risk.symbols, strict=True))
             verdict = f"OVER THE LIMIT, most of all from {largest}" if var > float(limit) else "ok"

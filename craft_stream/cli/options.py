@@ -73,9 +73,11 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
         places = {key: flag_name(key) for key in flagged} | {k: f"{config}: {k}" for k in values}
         for key in flagged:
             if (given := arguments.pop(key)) is not None:
-                values[key], places[key] = given, flag_name(key)
+                values[key] = given
+                places[key] = flag_name(key)
             elif given := os.environ.get(variable_name(key)):
-                values[key], places[key] = given, variable_name(key)
+                values[key] = given
+                places[key] = variable_name(key)
         for name, group in groups.items():
             own = {key: value for key, value in values.items() if key in group.model_fields}
             arguments[name] = group.parse(own, places)

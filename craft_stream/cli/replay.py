@@ -42,7 +42,7 @@ def replay(
     from craft_stream.cli.display.reading_progress import reading_progress
 
     with reading_progress() as on_progress:
-        from craft_stream.cli.replay_session import ReplaySession, check_outputs
+        from craft_stream.cli.playback.play_files import FilePlayback, check_outputs
         from craft_stream.cli.signals import run_until_stopped
         from craft_stream.files.history import open_history
         from craft_stream.sources.replay.driver import replay_spec
@@ -50,9 +50,9 @@ def replay(
         check_outputs(settings, files)
         history = open_history(files, reading, model.returns, on_progress)
     spec = replay_spec(history, model, panel, portfolios)
-    session = ReplaySession(history, spec, settings, store, gateway, step)
-    signal = run_until_stopped(session.run())
-    if signal and session.progress.phase != "ended":
+    playback = FilePlayback(history, spec, settings, store, gateway, step)
+    signal = run_until_stopped(playback.run())
+    if signal and playback.progress.phase != "ended":
         resumes = " The same command resumes it." if store.names_a_place else ""
         print(f"Stopped before the end.{resumes}", file=sys.stderr)
         # For a server a signal is the usual end; a batch must not pass for a finished one.

@@ -36,7 +36,7 @@ def watch(
     """Show a panel's forecasts as a live table."""
     import ssl
 
-    from craft_stream.cli.display.watching import watch_panel
+    from craft_stream.cli.display.watch_view import watch_panel
     from craft_stream.cli.signals import run_until_stopped
     from craft_stream.client.asynchronous import AsyncClient
     from craft_stream.client.connect import GatewayError

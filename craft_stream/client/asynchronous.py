@@ -6,8 +6,8 @@ from typing import Any, Literal, Self, TypedDict, Unpack
 
 from pydantic import BaseModel, ValidationError
 
-from craft_stream.client.connect import DEFAULT_URL, Address, GatewayError
-from craft_stream.client.stream import Stream
+from craft_stream.client.connect import DEFAULT_URL, GatewayAddress, GatewayError
+from craft_stream.client.resuming import ResumingStream
 from craft_stream.protocol.messages import (
     Analogs,
     Correlation,
@@ -50,7 +50,7 @@ class Positions(TypedDict, total=False):
     horizons: Sequence[int]
 
 
-class Options(TypedDict, total=False):
+class ClientOptions(TypedDict, total=False):
     panel: str | None
     after: int | None
     epoch: str | None
@@ -74,18 +74,22 @@ class AsyncClient:
     unless they name a ``seq``.
     """
 
-    def __init__(self, url: str = DEFAULT_URL, **options: Unpack[Options]) -> None:
-        address = Address(url)
+    def __init__(self, url: str = DEFAULT_URL, **options: Unpack[ClientOptions]) -> None:
+        address = GatewayAddress(url)
         given = address.query | {key: value for key, value in options.items() if value is not None}
         portfolios: Any = given.pop("portfolios", {})
-        own: list[Any] = [given.pop(key, None) for key in ("token", "tls", "give_up_after")]
-        TokenSettings.parse({"token": own[0]})
+        token: Any = given.pop("token", None)
+        tls: Any = given.pop("tls", None)
+        give_up_after: Any = given.pop("give_up_after", None)
+        TokenSettings.parse({"token": token})
         try:
             subscription = Subscription.model_validate(given)
         except ValidationError as error:
             raise explain(error) from None
-        self._stream = Stream(address, subscription, *own)
-        self._stream.portfolios = {name: _setting(name, held) for name, held in portfolios.items()}
+        self._stream = ResumingStream(address, subscription, token, tls, give_up_after)
+        self._stream.portfolios = {
+            name: _portfolio_request(name, held) for name, held in portfolios.items()
+        }
         self._acks = subscription.ack
         self._seq: int | None = None
         self._owes_ack = False
@@ -103,7 +107,7 @@ class AsyncClient:
     async def __anext__(self) -> Event:
         if self._owes_ack:
             self._owes_ack = False
-            await self._stream.tell({"type": "ack", "seq": self._seq})
+            await self._stream.send({"type": "ack", "seq": self._seq})
         while message := await self._stream.next_event():
             if message["type"] not in _EVENTS:
                 continue  # from a later release
@@ -111,7 +115,8 @@ class AsyncClient:
             if isinstance(event, Error) and event.id in self._stream.portfolios:
                 raise GatewayError(event.code, event.message)
             if isinstance(event, ForecastMessage):
-                self._seq, self._owes_ack = event.seq, self._acks
+                self._seq = event.seq
+                self._owes_ack = self._acks
             return event
         raise StopAsyncIteration
 
@@ -128,7 +133,7 @@ class AsyncClient:
 
     async def set_portfolio(self, name: str, **positions: Unpack[Positions]) -> PortfolioAnswer:
         """Add or replace a portfolio that only this client sees, and measure it at once."""
-        request = _setting(name, positions)
+        request = _portfolio_request(name, positions)
         answer = await self._stream.ask(request)
         self._stream.portfolios[name] = request
         return PortfolioAnswer.model_validate(answer)
@@ -181,7 +186,7 @@ class AsyncClient:
         )
 
 
-def _setting(name: str, positions: Positions) -> dict[str, Any]:
+def _portfolio_request(name: str, positions: Positions) -> dict[str, Any]:
     try:
         request = SetPortfolio.model_validate({"type": "set_portfolio", "name": name, **positions})
     except ValidationError as error:

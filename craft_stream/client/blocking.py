@@ -6,7 +6,7 @@ import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Concatenate, ParamSpec, Self, TypeVar, Unpack
 
-from craft_stream.client.asynchronous import AsyncClient, Event, Options
+from craft_stream.client.asynchronous import AsyncClient, ClientOptions, Event
 from craft_stream.client.connect import DEFAULT_URL
 from craft_stream.protocol.messages import ForecastMessage
 
@@ -27,7 +27,7 @@ def _blocking(
 class Client:
     """``with Client(url, panel=...) as client``: all of ``AsyncClient``, without ``await``."""
 
-    def __init__(self, url: str = DEFAULT_URL, **options: Unpack[Options]) -> None:
+    def __init__(self, url: str = DEFAULT_URL, **options: Unpack[ClientOptions]) -> None:
         self._client = AsyncClient(url, **options)
         self._loop: asyncio.AbstractEventLoop | None = None
 
@@ -70,7 +70,8 @@ class Client:
     correspondence = _blocking(AsyncClient.correspondence)
 
     async def _idle(self, started: threading.Event) -> None:
-        self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._stop = asyncio.Event()
         started.set()
         await self._stop.wait()
 

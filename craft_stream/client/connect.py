@@ -26,13 +26,15 @@ class GatewayError(ServiceError):
         self.code = code
 
 
-class Address:
+class GatewayAddress:
     """A gateway's dashboard or stream URL. Its text form leaves out the query and any secret."""
 
     def __init__(self, url: str) -> None:
         try:
             parts = urlsplit(url if "//" in url else f"ws://{url}")
-            scheme, host, _ = _SCHEMES[parts.scheme], parts.hostname or "", parts.port
+            scheme = _SCHEMES[parts.scheme]
+            host = parts.hostname or ""
+            _ = parts.port  # raises if it is no port number
             if not host.encode("idna") or parts.username is not None:
                 raise ValueError
         except (KeyError, ValueError):
@@ -44,7 +46,7 @@ class Address:
     def __str__(self) -> str:
         return self._base
 
-    async def dial(
+    async def connect(
         self, query: Mapping[str, Any], token: str | None, tls: ssl.SSLContext | None
     ) -> ClientConnection:
         """Raises ``GatewayError``, with the code ``unavailable`` if trying again may help."""

@@ -67,7 +67,11 @@ class Replica:
         snapshot = await self._reader.snapshot(self._panel, nearest) if usable else None
         if snapshot is None and (usable or definition.rebuilt_at):
             return None
-        if not usable and [n for n, _ in await self._reader.journal(self._panel, 0, 1)] != [1]:
+        if not usable and not await self._journal_has_first_bar():
             return None
         engine = await asyncio.to_thread(start_engine, self._panel, definition, snapshot)
         return engine, nearest.bars
+
+    async def _journal_has_first_bar(self) -> bool:
+        oldest = await self._reader.journal(self._panel, after=0, count=1)
+        return bool(oldest) and oldest[0][0] == 1

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from craft_stream.cli.display.watching import Screen
+from craft_stream.cli.display.watch_view import WatchView
 from craft_stream.client.asynchronous import AsyncClient
 from tests.support.desk import in_loop, line_with, open_desk
 
@@ -43,13 +43,13 @@ async def test_serve_relays_to_watch_without_an_engine_and_stops_cleanly(valkey)
 @in_loop
 async def test_the_banner_says_whether_to_believe_the_table(valkey):
     async def until(text):
-        while text not in screen.banner().plain:
-            screen.take(await anext(client))
+        while text not in view.banner().plain:
+            view.update(await anext(client))
         console = Console(file=io.StringIO())
-        console.print(screen)
+        console.print(view)
         return console.file.getvalue()
 
-    screen = Screen(horizons=[2])
+    view = WatchView(horizons=[2])
     async with open_desk(valkey) as desk, AsyncClient(desk.gateway.url) as client:
         panel = desk.panel()
         await panel.step(5)

@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 from websockets.asyncio.server import serve
 
-from craft_stream.client import stream
+from craft_stream.client import resuming
 from craft_stream.client.asynchronous import AsyncClient
 from craft_stream.client.blocking import Client
-from craft_stream.client.connect import Address, GatewayError
+from craft_stream.client.connect import GatewayAddress, GatewayError
 from craft_stream.errors import InputError
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.market.times import MILLISECOND
 from craft_stream.store.reader import Reader
-from tests.support.desk import BOOK, eventually, in_loop, open_desk
+from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
 from tests.support.redis_servers import free_port
 
 
@@ -30,7 +30,7 @@ async def test_it_resumes_with_its_portfolios_after_each_cut(valkey):
     async with open_desk(valkey) as desk:
         panel = await desk.panel().until(1)
         seen = []
-        async with AsyncClient(desk.gateway.url, portfolios={"first": BOOK}) as client:
+        async with AsyncClient(desk.gateway.url, portfolios={"first": PORTFOLIO}) as client:
             async for forecast in client.forecasts():
                 seen.append((forecast.seq, list(forecast.portfolios)))
                 if forecast.seq == 1:
@@ -72,7 +72,7 @@ async def test_it_outlives_a_gateway_and_notices_a_panel_begun_anew(valkey):
 
 @in_loop
 async def test_silence_counts_as_a_lost_connection(valkey, monkeypatch):
-    monkeypatch.setattr(stream, "_LEAST_SILENCE_SECONDS", 0.2)
+    monkeypatch.setattr(resuming, "_LEAST_SILENCE_SECONDS", 0.2)
     async with open_desk(valkey, heartbeat="20ms") as desk:
         await desk.panel().until(1)
         async with AsyncClient(desk.gateway.url) as client:
@@ -166,17 +166,20 @@ def test_bad_options_are_refused_before_connecting(options):
 
 
 def test_an_address_never_shows_its_token():
-    assert str(Address("https://desk.example/risk/v1/stream?token=x")) == "wss://desk.example/risk"
+    assert (
+        str(GatewayAddress("https://desk.example/risk/v1/stream?token=x"))
+        == "wss://desk.example/risk"
+    )
 
 
 @in_loop
 async def test_the_blocking_client_runs_a_simulation_in_lock_step(valkey):
     def simulate():
         held = []
-        with Client(desk.gateway.url, ack=True, portfolios={"book": BOOK}) as client:
+        with Client(desk.gateway.url, ack=True, portfolios={"desk": PORTFOLIO}) as client:
             for forecast in client.forecasts():
-                held.append(forecast.portfolios["book"].quantities[0])
-                answer = client.set_portfolio("book", quantities={"AAA": forecast.seq})
+                held.append(forecast.portfolios["desk"].quantities[0])
+                answer = client.set_portfolio("desk", quantities={"AAA": forecast.seq})
                 assert answer.seq == len(panel.forecasts) == client.scenarios(1).seq
         return held
 

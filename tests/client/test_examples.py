@@ -21,8 +21,8 @@ def equal_var(forecast):
 async def test_the_limit_monitor(valkey):
     async with open_desk(valkey) as desk:
         panel = await desk.panel().until(8)
-        book = {"AAA": 10, "BBB": -300}
-        risks = [f.portfolio(quantities=book).var[0, -1] for f in panel.forecasts.values()]
+        portfolio = {"AAA": 10, "BBB": -300}
+        risks = [f.portfolio(quantities=portfolio).var[0, -1] for f in panel.forecasts.values()]
         limit = (min(risks) + max(risks)) / 2
         url = desk.gateway.stream_url("main") + "&after=0"
         script = EXAMPLES / "limit_monitor.py"

@@ -8,7 +8,7 @@ from skfolio import measures
 
 from craft_stream.client.parts import join
 from craft_stream.protocol import limits
-from tests.support.desk import BOOK, ROOT, in_loop, open_desk
+from tests.support.desk import PORTFOLIO, ROOT, in_loop, open_desk
 
 both_ways = pytest.mark.parametrize("stateless", [False, True], ids=["embedded", "stateless"])
 
@@ -22,10 +22,10 @@ async def in_full(client, kind, **fields):
 @in_loop
 async def test_a_portfolio_agrees_with_skfolio_on_the_scenarios_sent(valkey, stateless):
     async with open_desk(valkey, stateless=stateless) as desk:
-        panel = await desk.panel(portfolios={"named": BOOK}, history=300).until(150)
+        panel = await desk.panel(portfolios={"named": PORTFOLIO}, history=300).until(150)
         client = await desk.subscribe()
         await client.next("forecast")
-        answer = await client.ask("set_portfolio", name="mine", **BOOK)
+        answer = await client.ask("set_portfolio", name="mine", **PORTFOLIO)
         assert answer["risk"] == client.seen[0]["portfolios"]["named"]
         assert (answer["seq"], answer["fresh"]) == (150, True)
         await panel.step()
@@ -76,15 +76,17 @@ async def test_a_portfolio_covers_a_resume_or_says_that_it_cannot(valkey):
     async with open_desk(valkey, stateless=True) as desk:
         panel = await desk.panel().until(12)
         client = await desk.subscribe("after=4&paused=true")
-        assert (await client.ask("set_portfolio", name="mine", **BOOK))["risk"] is None
+        assert (await client.ask("set_portfolio", name="mine", **PORTFOLIO))["risk"] is None
         await client.send("start")
         for seq in range(5, 13):
             risk = (await client.next("forecast", seq=seq))["portfolios"]["mine"]
-            assert risk["es"]["0.9"] == panel.forecasts[seq].portfolio(**BOOK).es[:, 0].tolist()
+            assert (
+                risk["es"]["0.9"] == panel.forecasts[seq].portfolio(**PORTFOLIO).es[:, 0].tolist()
+            )
         await panel.end()
         valkey.client.delete("craft:{main}:snapshots", "craft:{main}:bars")
         late = await desk.subscribe("after=1&paused=true")
-        await late.ask("set_portfolio", name="mine", **BOOK)
+        await late.ask("set_portfolio", name="mine", **PORTFOLIO)
         await late.send("start")
         assert (await late.next("error"))["seq"] == 2
         assert "mine" not in (await late.next("forecast", seq=2))["portfolios"]

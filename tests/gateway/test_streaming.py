@@ -10,7 +10,7 @@ from websockets import ConnectionClosedOK, InvalidStatus
 from craft_stream.client.parts import join
 from craft_stream.gateway.stream import channel
 from craft_stream.store.reader import Reader
-from tests.support.desk import BOOK, eventually, in_loop, open_desk
+from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
 
 both_ways = pytest.mark.parametrize("stateless", [False, True], ids=["embedded", "stateless"])
 
@@ -19,7 +19,7 @@ both_ways = pytest.mark.parametrize("stateless", [False, True], ids=["embedded",
 @in_loop
 async def test_newest_first_then_each_new_one_as_stored(valkey, stateless):
     async with open_desk(valkey, stateless=stateless) as desk:
-        panel = await desk.panel(portfolios={"book": BOOK}).until(5)
+        panel = await desk.panel(portfolios={"desk": PORTFOLIO}).until(5)
         client = await desk.subscribe()
         first = await client.next()
         assert (first["type"], first["seq"]) == ("forecast", 5)
@@ -107,7 +107,7 @@ async def test_a_gateway_inside_a_standby_follows_the_owner(valkey, monkeypatch)
 @in_loop
 async def test_choosing_symbols_horizons_and_sections(valkey):
     async with open_desk(valkey) as desk:
-        panel = await desk.panel(portfolios={"book": BOOK}).until(1)
+        panel = await desk.panel(portfolios={"desk": PORTFOLIO}).until(1)
         whole = await (await desk.subscribe()).next()
         query = "symbols=CCC,AAA&horizons=3,1&sections=returns,portfolios"
         chosen = await (await desk.subscribe(query)).next()
@@ -116,10 +116,13 @@ async def test_choosing_symbols_horizons_and_sections(valkey):
     assert chosen["last"] == panel.bars[-1].close[[2, 0]].tolist()
     assert chosen["returns"]["quantiles"] == panel.forecasts[1].quantiles[::-2, ::-2].tolist()
     assert whole.keys() - chosen.keys() == {"prices", "diagnostics", "track_record"}
-    equal, book = (whole["portfolios"][name] for name in ("equal", "book"))
+    equal, portfolio = (whole["portfolios"][name] for name in ("equal", "desk"))
     assert chosen["portfolios"]["equal"]["es"]["0.99"] == equal["es"]["0.99"][::-2]
-    assert chosen["portfolios"]["book"]["horizons"] == [3]
-    assert chosen["portfolios"]["book"]["contributions"]["0.9"] == book["contributions"]["0.9"][1:]
+    assert chosen["portfolios"]["desk"]["horizons"] == [3]
+    assert (
+        chosen["portfolios"]["desk"]["contributions"]["0.9"]
+        == portfolio["contributions"]["0.9"][1:]
+    )
 
 
 @in_loop

@@ -35,7 +35,7 @@ def forecast_of(**settings):
 
 def named(count=1):
     held = {"quantities": dict(zip(AWKWARD[:0:-1], (5000, -2000), strict=True))}
-    return PortfolioSettings.parse({"portfolios": {f"book{n}": held for n in range(count)}})
+    return PortfolioSettings.parse({"portfolios": {f"desk{n}": held for n in range(count)}})
 
 
 @pytest.fixture(scope="module")
@@ -77,10 +77,10 @@ def test_freshness_is_read_and_edited_wherever_it_stands(forecast, place):
 
 
 def test_positions_are_in_the_order_of_their_contributions(forecast):
-    book = orjson.loads(encode_forecast(forecast, "p", named()))["portfolios"]["book0"]
+    portfolio = orjson.loads(encode_forecast(forecast, "p", named()))["portfolios"]["desk0"]
     whole = forecast.portfolio(quantities=[0, -2000, 5000]).contributions[:, -1]
-    assert (book["symbols"], book["quantities"]) == (list(AWKWARD[1:]), [-2000, 5000])
-    assert book["contributions"]["0.99"] == whole[:, 1:].tolist()
+    assert (portfolio["symbols"], portfolio["quantities"]) == (list(AWKWARD[1:]), [-2000, 5000])
+    assert portfolio["contributions"]["0.99"] == whole[:, 1:].tolist()
 
 
 def test_nan_and_infinity_are_never_written(forecast):

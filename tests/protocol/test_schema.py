@@ -4,7 +4,7 @@ import jsonschema
 import pytest
 
 from craft_stream.protocol.schema import schema_files
-from tests.support.desk import BOOK, ROOT, check_against_schema
+from tests.support.desk import PORTFOLIO, ROOT, check_against_schema
 
 
 @pytest.mark.parametrize("name", ["message.json", "request.json"])
@@ -17,7 +17,7 @@ def test_the_published_schema_is_the_generated_one(name):
 
 def test_the_schemas_tell_right_from_wrong():
     requests = jsonschema.Draft202012Validator(json.loads(schema_files()["request.json"]))
-    assert requests.is_valid({"type": "set_portfolio", "name": "book", **BOOK})
+    assert requests.is_valid({"type": "set_portfolio", "name": "desk", **PORTFOLIO})
     assert not requests.is_valid({"type": "scenarios", "count": 0})
     gap = {"type": "gap", "panel": "main", "reason": "trimmed", "after": 1, "next": 5}
     check_against_schema(gap)

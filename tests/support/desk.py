@@ -33,7 +33,7 @@ PATIENCE = 90
 _TRUST = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares each GET the loading of certificates
 SYMBOLS = ("AAA", "BBB", "CCC")
 SMALL_MODEL = {"window": 3, "warmup": 40, "history": 60, "min_segment": 4}
-BOOK = {"quantities": {"AAA": 100, "CCC": -40}, "levels": [0.9, 0.99], "horizons": [2, 3]}
+PORTFOLIO = {"quantities": {"AAA": 100, "CCC": -40}, "levels": [0.9, 0.99], "horizons": [2, 3]}
 
 
 def in_loop(test):

@@ -208,7 +208,7 @@ def test_a_worker_waits_for_a_redis_that_went_away_before_it_began(valkey, caplo
 
 
 def test_a_portfolio_of_unknown_symbols_is_refused_before_any_bar(valkey):
-    portfolios = PortfolioSettings.parse({"portfolios": {"book": {"weights": {"C": 1.0}}}})
+    portfolios = PortfolioSettings.parse({"portfolios": {"desk": {"weights": {"C": 1.0}}}})
     with pytest.raises(InputError, match="unknown symbol 'C'"):
         play(valkey.url, 50, replace(SPEC, portfolios=portfolios))
     assert not valkey.client.keys()

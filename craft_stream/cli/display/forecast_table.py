@@ -1,7 +1,7 @@
 """A forecast message as a table for the terminal."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -21,7 +21,7 @@ def _number(value: float, digits: int = 6) -> str:
     return f"{value:,.{min(max(digits - 1 - size, 0), 12)}f}"
 
 
-def _mover(is_share: bool, typical: float) -> Any:
+def _move_formatter(is_share: bool, typical: float) -> Callable[..., str]:
     """Formats moves with enough decimals to show two figures of a typical one."""
     scale, unit = (100, "%") if is_share else (1, "")
     size = math.floor(math.log10(typical * scale)) if typical > 0 else 0
@@ -29,21 +29,29 @@ def _mover(is_share: bool, typical: float) -> Any:
     return lambda value, sign="": f"{value * scale:{sign},.{decimals}f}{unit}"
 
 
-def _nearest(levels: Sequence[float], *wanted: float) -> list[int]:
+def _nearest(levels: Sequence[float], wanted: Sequence[float]) -> list[int]:
+    """The index of the level that is nearest to each of ``wanted``."""
     return sorted({min(range(len(levels)), key=lambda i: abs(levels[i] - w)) for w in wanted})
 
 
+def _levels_shown(horizons: int) -> tuple[float, ...]:
+    """Fewer for each horizon when there are more, so that the table fits a terminal."""
+    if horizons == 1:
+        return 0.01, 0.05, 0.5, 0.95, 0.99
+    return (0.05, 0.5, 0.95) if horizons == 2 else (0.05, 0.95)
+
+
 def _bars(count: int) -> str:
-    return f"{count} bar" + "s" * (count != 1)
+    return "1 bar" if count == 1 else f"{count} bars"
 
 
 def _returns(message: Message, horizons: Sequence[int]) -> Table:
-    levels, quantiles = message["levels"], message["returns"]["quantiles"]
-    wanted = (0.01, 0.05, 0.5, 0.95, 0.99) if len(horizons) == 1 else (0.05, 0.5, 0.95)
+    levels = message["levels"]
+    quantiles = message["returns"]["quantiles"]
     rows = [message["horizons"].index(horizon) for horizon in horizons]
-    columns = _nearest(levels, *(wanted if len(horizons) <= 2 else wanted[::2]))
+    columns = _nearest(levels, _levels_shown(len(horizons)))
     widths = sorted(abs(q[columns[0]]) for q in quantiles[rows[0]])
-    move = _mover(message["returns"]["kind"] == "simple", widths[len(widths) // 2])
+    move = _move_formatter(message["returns"]["kind"] == "simple", widths[len(widths) // 2])
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("symbol", overflow="fold")
     table.add_column("last", justify="right", overflow="fold")
@@ -56,7 +64,7 @@ def _returns(message: Message, horizons: Sequence[int]) -> Table:
     flags = {symbol: flag for flag in ("flat", "stale") for symbol in message["quality"][flag]}
     for index, symbol in enumerate(message["symbols"]):
         cells = [
-            Text(move(quantiles[row][index][column], "+"), _side(levels[column]))
+            Text(move(quantiles[row][index][column], "+"), _colour(levels[column]))
             for row in rows
             for column in columns
         ]
@@ -66,7 +74,7 @@ def _returns(message: Message, horizons: Sequence[int]) -> Table:
     return table
 
 
-def _side(level: float) -> str:
+def _colour(level: float) -> str:
     return "red" if level < 0.4 else "green" if level > 0.6 else ""
 
 
@@ -81,7 +89,7 @@ def _portfolios(message: Message, horizons: Sequence[int]) -> Table:
         if not (var := risk["var"][level]):
             continue
         is_share = risk.get("quantities") is None and message["returns"]["kind"] == "simple"
-        loss = _mover(is_share, abs(var[0]))
+        loss = _move_formatter(is_share, abs(var[0]))
         for horizon in [horizon for horizon in horizons if horizon in own] or own[:1]:
             row = own.index(horizon)
             figures = loss(var[row]), loss(risk["es"][level][row])
@@ -94,7 +102,8 @@ def _track_record(record: Message) -> Text:
     line = Text("Calibration: ") + plain(status.replace("_", " "), _VERDICT_STYLES.get(status, ""))
     if record["reason"]:
         return line + plain(f" ({record['reason']})")
-    coverage, breaches = record["coverage"]["0.9"][0], record["breaches"]["0.99"][0]
+    coverage = record["coverage"]["0.9"][0]
+    breaches = record["breaches"]["0.99"][0]
     if coverage is None:
         return line
     return line + Text(
@@ -113,7 +122,8 @@ def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> R
     if source != "live":
         title += plain(f"  ({source})", "yellow")
     blank = Text()
-    returns, portfolios = _returns(message, shown), _portfolios(message, shown)
+    returns = _returns(message, shown)
+    portfolios = _portfolios(message, shown)
     return Group(
         title, blank, returns, blank, portfolios, blank, _track_record(message["track_record"])
     )

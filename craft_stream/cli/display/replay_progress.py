@@ -35,7 +35,8 @@ def _bar(progress: ReplayProgress, console: Console) -> Iterator[None]:
         row.add_row(bar, Text(_progress_line(progress), no_wrap=True))
         return row
 
-    root, terminal = logging.getLogger(), sys.stderr
+    root = logging.getLogger()
+    terminal = sys.stderr
     handlers = [one for one in root.handlers if getattr(one, "stream", None) is terminal]
     with Live(console=console, get_renderable=render, transient=True, redirect_stdout=False):
         # The display has replaced stderr, with one that prints above the bar.
@@ -50,14 +51,15 @@ def _bar(progress: ReplayProgress, console: Console) -> Iterator[None]:
 
 @contextmanager
 def _lines(progress: ReplayProgress) -> Iterator[None]:
-    def log() -> None:
+    def print_changes() -> None:
         last = ""
         while not done.wait(_LOG_EVERY_SECONDS):
             if (line := _progress_line(progress).strip()) != last:
-                print(last := line, file=sys.stderr)
+                print(line, file=sys.stderr)
+                last = line
 
     done = threading.Event()
-    threading.Thread(target=log, daemon=True).start()
+    threading.Thread(target=print_changes, daemon=True).start()
     try:
         yield
     finally:
@@ -76,7 +78,7 @@ def _counted(counters: Mapping[str, int]) -> str:
     return ", ".join(f"{cause.replace('_', ' ')} {n:,}" for cause, n in counters.items() if n)
 
 
-def summary(history: History, progress: ReplayProgress, seconds: float) -> list[str]:
+def summary_lines(history: History, progress: ReplayProgress, seconds: float) -> list[str]:
     """What was played."""
     lines = []
     if progress.first_time is not None and progress.last_time is not None:
@@ -84,7 +86,7 @@ def summary(history: History, progress: ReplayProgress, seconds: float) -> list[
         first, last = (
             format_time(time, history.timed) for time in (progress.first_time, progress.last_time)
         )
-        symbols = f"{len(history.symbols)} symbol{'s' * (len(history.symbols) != 1)}"
+        symbols = "1 symbol" if len(history.symbols) == 1 else f"{len(history.symbols)} symbols"
         lines.append(f"{progress.bars:,} bars{size}, {symbols}, from {first} to {last}.")
     if progress.resumed_bars:
         lines.append(f"An earlier run had committed {progress.resumed_bars:,} of them.")
@@ -93,7 +95,7 @@ def summary(history: History, progress: ReplayProgress, seconds: float) -> list[
     return lines
 
 
-def cautions(history: History, progress: ReplayProgress) -> list[str]:
+def warning_lines(history: History, progress: ReplayProgress) -> list[str]:
     """What was left out, and what to beware of."""
     counted = _counted(history.counters)
     lines = [f"Counted in the input: {counted}."] if counted else []

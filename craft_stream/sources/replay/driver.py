@@ -14,7 +14,7 @@ from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.encoding import has_portfolios
 from craft_stream.protocol.portfolios import PortfolioSettings
-from craft_stream.sources.replay.jsonl import Output
+from craft_stream.sources.replay.output_file import OutputFile
 from craft_stream.store.journal import encode_bar
 from craft_stream.store.settings import PanelSettings
 from craft_stream.store.write_buffer import EncodedForecast
@@ -22,6 +22,7 @@ from craft_stream.worker.pipeline import REPLAY, PanelPipeline, PanelSpec
 from craft_stream.worker.worker import Worker
 
 _BARS_PER_READ = 256
+_MOST_CATCH_UP_SECONDS = 1.0
 
 
 @dataclass
@@ -68,33 +69,35 @@ async def replay_panel(
     spec: PanelSpec,
     *,
     speed: float | None = None,
-    outputs: Sequence[Output] = (),
+    outputs: Sequence[OutputFile] = (),
     progress: ReplayProgress | None = None,
     pacer: Pacer | None = None,
 ) -> ReplayProgress:
     """Play to the end. A history too short for any forecast is an ``InputError``."""
     progress = progress or ReplayProgress()
-    await worker.run_alone(spec, _Replay(worker, history, speed, outputs, progress, pacer).play)
-    progress.phase, progress.fraction = "ended", 1.0
+    driver = _ReplayDriver(worker, history, speed, outputs, progress, pacer)
+    await worker.run_alone(spec, driver.play)
+    progress.phase = "ended"
+    progress.fraction = 1.0
     return progress
 
 
-class _Replay:
+class _ReplayDriver:
     def __init__(
         self,
         worker: Worker,
         history: History,
         speed: float | None,
-        outputs: Sequence[Output],
+        outputs: Sequence[OutputFile],
         progress: ReplayProgress,
         pacer: Pacer | None,
     ) -> None:
-        self._pacer = pacer
         self._worker = worker
         self._history = history
         self._speed = speed
         self._outputs = outputs
         self._progress = progress
+        self._pacer = pacer
         self._digest = hashlib.blake2b(digest_size=16)
         self._due: float | None = None
 
@@ -122,7 +125,8 @@ class _Replay:
         bars = self._history.bars()
         while True:
             batch, error = await asyncio.to_thread(self._next_batch, bars)
-            for bar, self._progress.fraction in batch:
+            for bar, fraction in batch:
+                self._progress.fraction = fraction
                 yield bar
             if error:
                 raise error
@@ -130,6 +134,7 @@ class _Replay:
                 return
 
     def _next_batch(self, bars: Iterator[Bar]) -> tuple[list[tuple[Bar, float]], Exception | None]:
+        """Bars with the share of the input read so far, and the error that cut them short."""
         batch: list[tuple[Bar, float]] = []
         try:
             while len(batch) < _BARS_PER_READ and (bar := next(bars, None)):
@@ -138,23 +143,27 @@ class _Replay:
             return batch, error
         return batch, None
 
-    def _note(self, bar: Bar) -> bytes:
+    def _advance(self, bar: Bar) -> bytes:
         """Returns the cursor: a digest of every bar so far, by which the same input is known."""
         progress = self._progress
-        progress.first_time = bar.time if progress.first_time is None else progress.first_time
+        if progress.first_time is None:
+            progress.first_time = bar.time
         progress.last_time = bar.time
         progress.bars += 1
         self._digest.update(encode_bar(bar))
         return self._digest.digest()
 
     async def _skip_committed(self, panel: PanelPipeline, bars: AsyncGenerator[Bar, None]) -> None:
-        position, progress = panel.position, self._progress
+        """Read past the bars that an earlier run committed, and refuse any other input."""
+        position = panel.position
+        progress = self._progress
         progress.phase = "checking"
-        cursor, before_last = None, self._digest
+        cursor = None
+        before_last = self._digest
         while progress.bars < position.bars and (bar := await anext(bars, None)):
             if progress.bars == position.bars - 1:
                 before_last = self._digest.copy()
-            cursor = self._note(bar)
+            cursor = self._advance(bar)
         if cursor != position.cursor:
             [last] = await self._worker.reader.recent_bars(panel.spec.name, 1)
             before_last.update(encode_bar(last))
@@ -169,9 +178,10 @@ class _Replay:
                 f"panel {panel.spec.name!r} holds {cause}; "
                 "give this replay its own name with --panel"
             )
-        progress.resumed_bars, progress.seq = position.bars, position.seq
+        progress.resumed_bars = position.bars
+        progress.seq = position.seq
 
-    async def _continue_outputs(self, panel: PanelPipeline) -> list[Output] | None:
+    async def _continue_outputs(self, panel: PanelPipeline) -> list[OutputFile] | None:
         """Returns the outputs that need the committed forecasts made again, or None to skip that.
 
         After a change of portfolios the list may be empty: the table shown needs them too.
@@ -183,7 +193,8 @@ class _Replay:
         if not seq:
             return None
         behind = list(self._outputs)
-        for newest in await self._worker.reader.newest(spec.name):
+        if stored := await self._worker.reader.newest(spec.name):
+            [newest] = stored
             self._progress.newest = newest[1]
             if not has_portfolios(newest[1], spec.portfolios):
                 where = "in Redis" if can_remake else "in Redis, in files and as shown"
@@ -204,7 +215,7 @@ class _Replay:
         return None
 
     async def _rewrite(
-        self, panel: PanelPipeline, bars: AsyncGenerator[Bar, None], outputs: list[Output]
+        self, panel: PanelPipeline, bars: AsyncGenerator[Bar, None], outputs: list[OutputFile]
     ) -> None:
         """The same bars give the same forecasts, so a second engine makes the committed ones."""
         self._progress.phase = "rewriting"
@@ -224,7 +235,9 @@ class _Replay:
             await pacer.pace(panel.spec.name)
         if self._speed:
             await self._wait_for_its_time(panel.spec, bar, self._speed)
-        encoded = await panel.enqueue(bar, cursor=self._note(bar), counters=self._history.counters)
+        encoded = await panel.enqueue(
+            bar, cursor=self._advance(bar), counters=self._history.counters
+        )
         if encoded:
             self._write(encoded)  # before the commit is sent, so that no file is behind Redis
         await asyncio.sleep(0)
@@ -233,14 +246,17 @@ class _Replay:
 
     async def _wait_for_its_time(self, spec: PanelSpec, bar: Bar, speed: float) -> None:
         """Time when the market was shut is left out. A bar without a time lasts a second."""
-        now, previous = self._worker.clock.monotonic(), self._progress.last_time
+        now = self._worker.clock.monotonic()
+        previous = self._progress.last_time
         if self._due is None or previous is None:
             self._due = now
             return
-        lasts = min(bar.time - previous, spec.bar_size or bar.time - previous)
-        step = (lasts / SECOND if spec.timed else 1) / speed
+        duration = bar.time - previous
+        if spec.bar_size:
+            duration = min(duration, spec.bar_size)
+        market_seconds = duration / SECOND if spec.timed else 1
         # After a hold-up, carry on at the asked speed rather than rush to catch up.
-        self._due = max(self._due + step, now - 1.0)
+        self._due = max(self._due + market_seconds / speed, now - _MOST_CATCH_UP_SECONDS)
         await asyncio.sleep(self._due - now)
 
     def _write(self, encoded: EncodedForecast) -> None:

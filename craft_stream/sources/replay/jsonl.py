@@ -1,61 +1,22 @@
-"""The files that a replay writes its forecasts to."""
+"""Forecasts as JSON Lines."""
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import BinaryIO
 
 import orjson
 
-from craft_stream.errors import InputError, ServiceError
+from craft_stream.errors import InputError
 from craft_stream.model.forecast import Forecast
 from craft_stream.protocol.freshness import without_freshness
+from craft_stream.sources.replay.output_file import STANDARD_OUTPUT, claim, file_errors
 from craft_stream.store.reader import StoredForecast
-
-STANDARD_OUTPUT = Path("-")
-
-
-class Output(Protocol):
-    """Nothing that the file held is lost before the first ``write`` or a true ``continue_from``."""
-
-    path: Path
-
-    def continue_from(self, newest: StoredForecast, whole: bool) -> bool:
-        """Keep the file up to that forecast, if it holds it; with ``whole``, all before it too."""
-
-    def write(self, payload: bytes, forecast: Forecast) -> None: ...
-
-    def close(self) -> None: ...
-
-
-@contextmanager
-def file_errors(path: Path, kind: type[Exception] = ServiceError) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise kind(f"cannot write {path}: {error.strerror or error}") from None
-
-
-def claim(path: Path) -> BinaryIO:
-    """Open for appending, as the only replay that does: a paused one cannot be fenced off."""
-    file = path.open("ab")
-    if sys.platform != "win32" and path.is_file():
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise OSError("another replay, running or paused, is writing it") from None
-        except OSError:
-            pass  # some network file systems have no locks
-    return file
 
 
 class JsonLines:
-    """One forecast message a line."""
+    """One forecast message per line."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -76,6 +37,7 @@ class JsonLines:
         return True
 
     def _size_up_to(self, newest: StoredForecast, whole: bool) -> int | None:
+        """The file's size up to the end of that forecast's line; None if it is not there."""
         seq, payload = newest
         # A file of some other kind may have no line ends at all.
         longest = 4 * len(payload) + 2**20

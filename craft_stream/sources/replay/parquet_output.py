@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from craft_stream.errors import InputError
 from craft_stream.model.forecast import Forecast
-from craft_stream.sources.replay.jsonl import claim, file_errors
+from craft_stream.sources.replay.output_file import claim, file_errors
 from craft_stream.store.reader import StoredForecast
 
 Columns = dict[str, Any]
@@ -86,11 +86,13 @@ class ParquetFile:
         columns = self._columns(message, forecast)
         self._symbols = message["symbols"]
         self._held.append(columns)
-        if len(self._held) * len(columns) * max(map(np.size, columns.values())) > _ROW_GROUP_VALUES:
+        rows_per_forecast = max(map(np.size, columns.values()))
+        if len(self._held) * rows_per_forecast * len(columns) > _ROW_GROUP_VALUES:
             self._write_row_group()
 
     def _write_row_group(self) -> None:
-        held, self._held = self._held, []
+        held = self._held
+        self._held = []
         shape = np.broadcast_shapes(*map(np.shape, held[0].values()))
         table = pa.table({name: self._array(name, held, shape) for name in held[0]})
         with file_errors(self.path):

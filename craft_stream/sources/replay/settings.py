@@ -18,7 +18,7 @@ class ReplaySettings(Settings):
         None, description="Write every forecast's joint scenarios to this .parquet file."
     )
     scenarios: int = Field(
-        100, ge=1, le=100_000, description="Scenarios a forecast, for --scenarios-out."
+        100, ge=1, le=100_000, description="Scenarios per forecast, for --scenarios-out."
     )
     speed: float | None = Field(
         None, gt=0, description="Play at this multiple of market time. Default: full speed."
@@ -36,9 +36,3 @@ class ReplaySettings(Settings):
         if self.out and self.scenarios_out and self.out.resolve() == self.scenarios_out.resolve():
             raise ValueError("--out and --scenarios-out name the same file")
         return self
-
-
-class DemoSettings(Settings):
-    title: ClassVar[str] = "Demo"
-
-    browser: bool = Field(True, description="On a terminal, open the dashboard in a browser.")

@@ -1,13 +1,13 @@
 import pytest
 
-from tests.support.desk import BOOK, in_loop, open_desk
+from tests.support.desk import PORTFOLIO, in_loop, open_desk
 
 
 @pytest.mark.parametrize("returns", ["simple", "difference"])
 @in_loop
 async def test_each_outcome_is_set_against_the_var_stated_before_it(valkey, returns):
     async with open_desk(valkey) as desk:
-        panel = await desk.panel(portfolios={"book": BOOK}, returns=returns).until(10)
+        panel = await desk.panel(portfolios={"desk": PORTFOLIO}, returns=returns).until(10)
         await panel.step(after_gap=True)
         await panel.step(4)
         whole = (await desk.get("/dashboard/history?panel=main&until=14")).json()["rows"]
@@ -16,13 +16,13 @@ async def test_each_outcome_is_set_against_the_var_stated_before_it(valkey, retu
     assert later == whole[-7:]
     outcomes = {row["seq"]: row["outcomes"] for row in whole if "seq" in row}
     assert [seq for seq, found in outcomes.items() if found["equal"] is None] == [1, 11]
-    assert [seq for seq, found in outcomes.items() if found["book"] is None] == [1, 2, 11, 12]
+    assert [seq for seq, found in outcomes.items() if found["desk"] is None] == [1, 2, 11, 12]
     first, second, now = (panel.forecasts[seq] for seq in (6, 7, 8))
     moves = now.last / second.last - 1 if returns == "simple" else now.last - second.last
     assert outcomes[8]["equal"]["pnl"] == pytest.approx(moves.mean())
     assert outcomes[8]["equal"]["var"]["0.99"] == pytest.approx(second.portfolio().var[0, -1])
-    assert outcomes[8]["book"]["pnl"] == pytest.approx((now.last - first.last) @ [100, 0, -40])
-    assert outcomes[8]["book"]["var"]["0.9"] == first.portfolio(**BOOK).var[0, 0]
+    assert outcomes[8]["desk"]["pnl"] == pytest.approx((now.last - first.last) @ [100, 0, -40])
+    assert outcomes[8]["desk"]["var"]["0.9"] == first.portfolio(**PORTFOLIO).var[0, 0]
 
 
 @in_loop

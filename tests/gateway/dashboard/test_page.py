@@ -11,7 +11,7 @@ from craft_stream.gateway.stream import channel
 from craft_stream.gateway.stream import selection as views
 from craft_stream.store.reader import Reader
 from tests.support.browser import browser_page
-from tests.support.desk import BOOK, eventually, in_loop, open_desk
+from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
 from tests.support.redis_servers import free_port
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -49,9 +49,9 @@ async def test_a_visit(valkey, monkeypatch):
         monkeypatch.setattr(module, "MESSAGE_BYTES", 9000)
     settings = GatewaySettings(port=free_port(), token="k+/=&%")
     async with open_desk(valkey, stateless=True) as desk, browser_page() as page:
-        book = BOOK | {"levels": [0.8]}
+        portfolio = PORTFOLIO | {"levels": [0.8]}
         symbols = ("AAA", MARKUP, "CCC", "DDD", "EEE")
-        panel = await desk.panel(symbols=symbols, portfolios={"book": book}).until(60)
+        panel = await desk.panel(symbols=symbols, portfolios={"desk": portfolio}).until(60)
         other = await desk.panel("other", ("X",), source="replay", returns="difference").until(1)
         requested = []
         page.on("request", lambda request: requested.append(request.url))
@@ -82,10 +82,10 @@ async def test_a_visit(valkey, monkeypatch):
             await check_history(page, panel, 1)
             assert await page.locator("main img").count() == 0
 
-            await page.select_option("#portfolio", "book")
+            await page.select_option("#portfolio", "desk")
             pairs = [(panel.forecasts[seq - 2], panel.forecasts[seq]) for seq in range(3, 61)]
             profits = [(now.last - then.last)[:3] @ [100, 0, -40] for then, now in pairs]
-            limits = [then.portfolio(**book).var[0, 0] for then, _ in pairs]
+            limits = [then.portfolio(**portfolio).var[0, 0] for then, _ in pairs]
             breached = [pnl for pnl, var in zip(profits, limits, strict=True) if -pnl > var]
             assert breached
             assert (await traces(page, "pnl", "breaches"))[0]["y"] == pytest.approx(breached)

@@ -16,13 +16,13 @@ from typer.testing import CliRunner
 from websockets.sync.client import connect
 
 from benchmarks.kills import messages_in
-from craft_stream.cli import replay_session as session
 from craft_stream.cli.main import app
+from craft_stream.cli.playback import play_files
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.files.history import open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.engine import Engine
-from craft_stream.sources.replay.jsonl import claim
+from craft_stream.sources.replay.output_file import claim
 from craft_stream.store.keys import panel_keys
 from craft_stream.worker import ownership
 from tests.support.panels import garch_closes, write_closes
@@ -158,9 +158,9 @@ def test_ticks_that_grew_inside_the_last_bar_are_refused_for_that_reason(tmp_pat
     ],
 )
 def test_changed_portfolios_reach_out_on_a_resume(tmp_path, valkey, changed):
-    def replay_with(book, line):
-        (tmp_path / "book.toml").write_text(f"[portfolios.book]\n{book}")
-        return replay(f"{line} --config book.toml")
+    def replay_with(portfolio, line):
+        (tmp_path / "desk.toml").write_text(f"[portfolios.desk]\n{portfolio}")
+        return replay(f"{line} --config desk.toml")
 
     resuming = f"--redis {valkey.url} --out out.jsonl"
     replay_with("weights = {S1 = 1}", f"part.csv {resuming}")
@@ -195,10 +195,10 @@ def test_after_a_rebuild_out_is_continued_and_a_new_file_says_where_it_begins(tm
 
 
 def test_parquet_holds_the_engines_numbers_also_after_a_resume(tmp_path):
-    (tmp_path / "book.toml").write_text("[portfolios.book]\nweights = {S1 = -2}\nhorizons = [2]")
+    (tmp_path / "desk.toml").write_text("[portfolios.desk]\nweights = {S1 = -2}\nhorizons = [2]")
     options = "--state-dir state --out f.parquet --scenarios-out s.parquet --scenarios 4"
     for name in ("part.csv", "all.csv"):
-        replay(f"{name} {options} --config book.toml")
+        replay(f"{name} {options} --config desk.toml")
 
     forecasts, scenarios = (pq.read_table(name).to_pandas() for name in ("f.parquet", "s.parquet"))
     assert (len(forecasts), len(scenarios)) == (FORECASTS * 3 * 2, FORECASTS * 4 * 3 * 2)
@@ -210,10 +210,10 @@ def test_parquet_holds_the_engines_numbers_also_after_a_resume(tmp_path):
         assert row["return_q0.05"] == expected.quantiles[1, 1, 2]
         assert row["price_q0.99"] == expected.price_quantiles[1, 1, -1]
         assert (
-            row["book_var_0.99"]
+            row["desk_var_0.99"]
             == expected.portfolio(weights={"S1": -2}).message()["var"]["0.99"][1]
         )
-        assert np.isnan(rows.loc[(1, "S1"), "book_var_0.99"])
+        assert np.isnan(rows.loc[(1, "S1"), "desk_var_0.99"])
         drawn = scenarios[scenarios["seq"] == expected.seq]
         drawn = drawn.sort_values(["scenario", "horizon", "symbol"])
         np.testing.assert_array_equal(drawn["return"], expected.scenarios(4).ravel())
@@ -305,7 +305,7 @@ def test_serve_gives_a_stock_client_that_comes_late_every_forecast(caplog):
 
 
 def test_unattended_serve_does_not_wait_for_ever(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "_UNATTENDED_WAIT_SECONDS", 0)
+    monkeypatch.setattr(play_files, "_UNATTENDED_WAIT_SECONDS", 0)
     replay("all.csv --serve --port 0 --out out.jsonl")
     assert_complete(tmp_path / "out.jsonl")
 

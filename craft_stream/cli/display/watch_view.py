@@ -18,7 +18,7 @@ from craft_stream.text import plain
 _REDRAW_SECONDS = 0.25
 
 
-class Screen:
+class WatchView:
     """The newest forecast, under a line that says whether to believe it."""
 
     def __init__(self, horizons: Sequence[int]) -> None:
@@ -26,34 +26,40 @@ class Screen:
         self.status: Status | None = None
         self._horizons = horizons
         self._table: RenderableType | None = None
-        self._lost = ""
+        self._disconnect_reason = ""
         self._fresh = False
 
-    def take(self, event: Event) -> None:
+    def update(self, event: Event) -> None:
         if isinstance(event, ForecastMessage):
             check_known("horizon", self._horizons, event.horizons)
             message = event.model_dump(by_alias=True, exclude_unset=True)
-            self.forecast, self._table = event, forecast_table(message, self._horizons)
-            self._fresh, self._lost = event.fresh, ""
+            self.forecast = event
+            self._table = forecast_table(message, self._horizons)
+            self._fresh = event.fresh
+            self._disconnect_reason = ""
         elif isinstance(event, Status):
-            self.status, self._fresh, self._lost = event, event.fresh, ""
+            self.status = event
+            self._fresh = event.fresh
+            self._disconnect_reason = ""
         elif isinstance(event, Disconnected):
-            self._fresh, self._lost = False, event.reason
+            self._fresh = False
+            self._disconnect_reason = event.reason
 
     @property
     def is_fresh(self) -> bool:
         return self._fresh and self.forecast is not None and self.forecast.fresh
 
     def banner(self) -> Text:
-        label, detail, style = self._verdict()
+        label, detail, style = self._assess()
         if self.forecast and not self.is_fresh:
             detail = "; ".join(filter(None, (detail, "this forecast is not current")))
         return plain(f" {label} ", f"bold reverse {style}") + plain(f" {detail}".rstrip())
 
-    def _verdict(self) -> tuple[str, str, str]:
+    def _assess(self) -> tuple[str, str, str]:
+        """The banner's label, detail and colour."""
         status = self.status
-        if self._lost:
-            return "DISCONNECTED", self._lost, "red"
+        if self._disconnect_reason:
+            return "DISCONNECTED", self._disconnect_reason, "red"
         if self.is_fresh:
             return "LIVE", status.detail if status and status.state == "live" else "", "green"
         if status and status.state != "live":
@@ -75,19 +81,23 @@ class Screen:
 
 async def watch_panel(client: AsyncClient, horizons: Sequence[int], once: bool) -> None:
     """On a terminal the table is redrawn in place; elsewhere each new one is printed."""
-    console, screen = Console(), Screen(horizons)
+    console = Console()
+    view = WatchView(horizons)
     in_place = console.is_terminal and not once
-    printed: tuple[object, object] = (None, None)
+    printed_forecast = None
+    printed_banner = None
     async with client:
         # Redrawing on a timer also takes LIVE away when a forecast expires in silence.
-        with Live(screen, console=console, refresh_per_second=4) if in_place else nullcontext():
+        with Live(view, console=console, refresh_per_second=4) if in_place else nullcontext():
             async for event in client:
-                screen.take(event)
-                now = screen.forecast, screen.banner().plain
-                if not in_place and screen.status and now != printed:
-                    console.print(screen if now[0] is not printed[0] else screen.banner())
-                    printed = now
-                    if once and screen.forecast:
+                view.update(event)
+                banner = view.banner()
+                is_new = view.forecast is not printed_forecast
+                if not in_place and view.status and (is_new or banner.plain != printed_banner):
+                    console.print(view if is_new else banner)
+                    printed_forecast = view.forecast
+                    printed_banner = banner.plain
+                    if once and view.forecast:
                         return
-                if isinstance(event, ForecastMessage) and screen.status:
+                if isinstance(event, ForecastMessage) and view.status:
                     await asyncio.sleep(_REDRAW_SECONDS)

@@ -14,14 +14,15 @@ import orjson
 from rich.console import Console
 
 from craft_stream.cli.display.forecast_table import forecast_table
-from craft_stream.cli.display.replay_progress import cautions, showing_progress, summary
+from craft_stream.cli.display.replay_progress import showing_progress, summary_lines, warning_lines
 from craft_stream.cli.process import prepare_for_worker
 from craft_stream.errors import InputError
 from craft_stream.files.history import History
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.sources.replay.driver import ReplayProgress, replay_panel
-from craft_stream.sources.replay.jsonl import STANDARD_OUTPUT, JsonLines, Output
+from craft_stream.sources.replay.jsonl import JsonLines
+from craft_stream.sources.replay.output_file import STANDARD_OUTPUT, OutputFile
 from craft_stream.sources.replay.settings import ReplaySettings
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
@@ -46,10 +47,10 @@ def check_outputs(settings: ReplaySettings, inputs: Sequence[Path]) -> None:
                 raise InputError(f"{path} lies in the input folder {source}; write it elsewhere")
 
 
-def _open_outputs(settings: ReplaySettings, stack: ExitStack) -> list[Output]:
-    outputs: list[Output] = []
+def _open_outputs(settings: ReplaySettings, stack: ExitStack) -> list[OutputFile]:
+    outputs: list[OutputFile] = []
     for path in filter(None, (settings.out, settings.scenarios_out)):
-        output: Output
+        output: OutputFile
         if path.suffix.lower() == ".parquet":
             from craft_stream.sources.replay import parquet_output as parquet
 
@@ -63,7 +64,7 @@ def _open_outputs(settings: ReplaySettings, stack: ExitStack) -> list[Output]:
 
 
 @dataclass
-class ReplaySession:
+class FilePlayback:
     history: History
     spec: PanelSpec
     settings: ReplaySettings
@@ -73,7 +74,8 @@ class ReplaySession:
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
     async def run(self) -> None:
-        # While the server reads its AOF. A first run may have to compile, and a refusal would wait.
+        # A resume loads the kernels while the server reads its AOF. A first run may have to
+        # compile them, and an early refusal should not wait for that.
         if self.store.state_dir and self.store.state_dir.expanduser().is_dir():
             prepare_for_worker(self.spec.model.preset)
         async with AsyncExitStack() as stack:
@@ -89,15 +91,15 @@ class ReplaySession:
 
     async def _serve(self, reader: Reader, stack: AsyncExitStack) -> Gateway:
         # At full speed a replay would be over before anyone had connected.
-        waits_unasked = self.step.wait_for is None and not (
+        waits_by_default = self.step.wait_for is None and not (
             self.step.in_step or self.settings.speed
         )
-        step = StepSettings(wait_for=1) if waits_unasked else self.step
+        step = StepSettings(wait_for=1) if waits_by_default else self.step
         gateway = Gateway(reader, self.gateway, step, panels=[self.spec.name])
         await stack.enter_async_context(gateway)
         logger.info("Forecasts: %s", gateway.stream_url(self.spec.name))
         logger.info("Dashboard: %s", gateway.url)
-        if waits_unasked:
+        if waits_by_default:
             limit = "" if _is_attended() else f" or after {_UNATTENDED_WAIT_SECONDS} s"
             logger.info(
                 "Forecasts start when a client connects%s, and come at full speed.\n"
@@ -110,7 +112,8 @@ class ReplaySession:
         return gateway
 
     async def _play(self, worker: Worker, gateway: Gateway | None) -> None:
-        started, is_refused = time.monotonic(), False
+        started = time.monotonic()
+        is_refused = False
         try:
             with ExitStack() as stack, showing_progress(self.progress):
                 outputs = _open_outputs(self.settings, stack)
@@ -130,8 +133,8 @@ class ReplaySession:
             raise
         finally:
             seconds = time.monotonic() - started
-            played = [] if is_refused else summary(self.history, self.progress, seconds)
-            for line in played + cautions(self.history, self.progress):
+            played = [] if is_refused else summary_lines(self.history, self.progress, seconds)
+            for line in played + warning_lines(self.history, self.progress):
                 print(line, file=sys.stderr)
         for path in (output.path for output in outputs if output.path.is_file()):
             print(f"Wrote {path}.", file=sys.stderr)

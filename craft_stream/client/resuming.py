@@ -12,7 +12,7 @@ import orjson
 from websockets import ConnectionClosed
 from websockets.asyncio.client import ClientConnection
 
-from craft_stream.client.connect import Address, GatewayError
+from craft_stream.client.connect import GatewayAddress, GatewayError
 from craft_stream.client.parts import Message, join
 from craft_stream.errors import InputError
 from craft_stream.net import Backoff
@@ -21,17 +21,18 @@ from craft_stream.protocol.encoding import encode
 from craft_stream.protocol.requests import Subscription
 
 _FIRST_CONNECTION_SECONDS = 5.0
-_SHORTEST_WAIT, _LONGEST_WAIT = 0.1, 5.0
+_FIRST_RETRY_SECONDS = 0.1
+_LONGEST_RETRY_SECONDS = 5.0
 _MISSED_HEARTBEATS = 3
 _LEAST_SILENCE_SECONDS = 2.0
 
 
-class Stream:
+class ResumingStream:
     """No task reads in the background: whoever waits reads, so nothing piles up unseen."""
 
     def __init__(
         self,
-        address: Address,
+        address: GatewayAddress,
         subscription: Subscription,
         token: str | None,
         tls: ssl.SSLContext | None,
@@ -39,7 +40,9 @@ class Stream:
     ) -> None:
         self.portfolios: dict[str, Message] = {}
         """The requests that set them, to be repeated on each new connection."""
-        self._address, self._token, self._tls = address, token, tls
+        self._address = address
+        self._token = token
+        self._tls = tls
         self._query = subscription.model_dump(exclude_defaults=True)
         self._give_up_after = give_up_after
         self._connection: ClientConnection | None = None
@@ -49,8 +52,8 @@ class Stream:
         self._ids = itertools.count(1)
         self._unanswered: dict[int, bytes] = {}
         self._answers: dict[int, Message] = {}
-        self._silence = 30.0
-        self._backoff = Backoff(_SHORTEST_WAIT, _LONGEST_WAIT)
+        self._silence_seconds = 30.0
+        self._backoff = Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
         self._last_error: Message | None = None
         self._is_over = False
 
@@ -67,7 +70,7 @@ class Stream:
         await self._read_until(lambda: bool(self._events) or self._is_over)
         return self._events.popleft() if self._events else None
 
-    async def tell(self, request: Message | bytes) -> None:
+    async def send(self, request: Message | bytes) -> None:
         """If the connection has gone, the next read finds that out."""
         if self._connection:
             with suppress(ConnectionClosed):
@@ -81,7 +84,7 @@ class Stream:
             raise InputError(f"a request may be at most {limits.REQUEST_BYTES // 1024} KiB")
         self._unanswered[number] = data
         try:
-            await self.tell(data)
+            await self.send(data)
             await self._read_until(lambda: number in self._answers)
         finally:
             del self._unanswered[number]
@@ -106,13 +109,13 @@ class Stream:
 
     async def _read(self, connection: ClientConnection) -> None:
         try:
-            async with asyncio.timeout(self._silence):
+            async with asyncio.timeout(self._silence_seconds):
                 data = await connection.recv(decode=False)
         except (ConnectionClosed, TimeoutError) as error:
             connection.transport.abort()
             self._connection = None
             if isinstance(error, TimeoutError):
-                self._lost(f"no heartbeat for {self._silence:g} s")
+                self._lost(f"no heartbeat for {self._silence_seconds:g} s")
             else:
                 self._lost((error.rcvd and error.rcvd.reason) or "the connection was lost")
             return
@@ -128,7 +131,8 @@ class Stream:
             self._take(join(self._parts.pop(kind)))
 
     def _lost(self, reason: str) -> None:
-        error, self._last_error = self._last_error, None
+        error = self._last_error
+        self._last_error = None
         if error and error["code"] not in ("too_slow", "unavailable"):
             self._is_over = True
             raise GatewayError(error["code"], error["message"])
@@ -156,7 +160,7 @@ class Stream:
         self._events.append(message)
 
     def _take_status(self, status: Message) -> None:
-        self._silence = max(
+        self._silence_seconds = max(
             _MISSED_HEARTBEATS * status["heartbeat_seconds"], _LEAST_SILENCE_SECONDS
         )
         self._query["panel"] = status["panel"]
@@ -173,21 +177,23 @@ class Stream:
         """It grows until a connection proves good, so an accept-then-close cannot spin."""
         await asyncio.sleep(self._backoff.next_delay())
 
-    async def _connect(self, patience: float | None, passing: tuple[str, ...]) -> None:
+    async def _connect(self, seconds: float | None, retried_codes: tuple[str, ...]) -> None:
+        """Keep trying for ``seconds``, or without end, while the error has one of those codes."""
         started = time.monotonic()
         # Paused, so that even the first forecast carries the portfolios.
         query = self._query | {"paused": True} if self.portfolios else self._query
         while True:
             try:
-                connection = await self._address.dial(query, self._token, self._tls)
+                connection = await self._address.connect(query, self._token, self._tls)
                 break
             except GatewayError as error:
-                is_late = patience is not None and time.monotonic() - started >= patience
-                if error.code not in passing or is_late or self._is_over:
+                is_late = seconds is not None and time.monotonic() - started >= seconds
+                if error.code not in retried_codes or is_late or self._is_over:
                     raise
             await self._pause()
         self._connection = connection
         requests = [encode(request | {"id": name}) for name, request in self.portfolios.items()]
-        requests += [b'{"type":"start"}'] if "paused" in query else []
+        if "paused" in query:
+            requests.append(encode({"type": "start"}))
         for request in (*requests, *self._unanswered.values()):
-            await self.tell(request)
+            await self.send(request)

@@ -34,7 +34,7 @@ _RECENT_ROWS = 1300  # of a file of bars: five years of days, which play in seco
 
 
 @dataclass
-class _Sample:
+class _DemoPanel:
     panel: str
     file: str
     caption: str
@@ -42,7 +42,8 @@ class _Sample:
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
     def _read(self) -> History:
-        path, reading = sample_path(self.file), ReadSettings.parse({"bar": self.bar})
+        path = sample_path(self.file)
+        reading = ReadSettings.parse({"bar": self.bar})
         if self.bar:
             return open_history([path], reading)
         header, *rows = path.read_text().splitlines(keepends=True)
@@ -67,8 +68,10 @@ class _Sample:
 
 async def run_demo(settings: GatewaySettings, browser: bool) -> None:
     """On a terminal it serves until it is cancelled."""
-    real = _Sample("ecb", "ecb_rates.csv", "real daily euro rates (European Central Bank)")
-    simulated = _Sample("simulated", "simulated_ticks.csv.gz", "SIMULATED trades, 10 s bars", "10s")
+    real = _DemoPanel("ecb", "ecb_rates.csv", "real daily euro rates (European Central Bank)")
+    simulated = _DemoPanel(
+        "simulated", "simulated_ticks.csv.gz", "SIMULATED trades, 10 s bars", "10s"
+    )
     panels = [real.panel, simulated.panel]
     attended = sys.stdout.isatty()
     async with (

@@ -1,0 +1,1 @@
+"""The work of ``replay`` and ``demo``. They import it late, so that ``--help`` stays quick."""
