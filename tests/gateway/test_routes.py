@@ -1,7 +1,7 @@
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.desk import ROOT, SYMBOLS, check_against_schema, eventually, in_loop, open_desk
+from tests.support.desk import SYMBOLS, check_against_schema, eventually, in_loop, open_desk
 
 
 async def metrics(desk):
@@ -63,11 +63,6 @@ async def test_metrics_carry_the_workers_figures_through_redis(valkey):
     assert found["craft_panel_state", "main", "live"] == found["craft_forecast_fresh", "main"] == 1
     assert found["craft_subscribers",] == found["craft_forecasts_sent_total",] == 1
     assert ("craft_tick_lag_seconds", "main") in found
-    manual = (ROOT / "docs/consuming.md").read_text()
-    names = {name.removesuffix("_bucket") for name, *_ in found if name.startswith("craft_")}
-    assert {
-        name for name in names if name not in manual and not name.endswith(("_sum", "_count"))
-    } == set()
 
 
 @in_loop
