@@ -60,7 +60,8 @@ export function drawHealth(state) {
   byId("alert").hidden = !found.why;
   const time = forecast ? format.moment(forecast.time, status?.bar) : "";
   const asOf = time.includes(":") ? `${time} UTC` : time;
-  write("alert", [found.why, forecast && `These figures are from ${asOf} and are not current.`].filter(Boolean).join(" "));
+  const caveat = forecast && `These figures are from ${asOf} and are not current.`;
+  write("alert", [found.why, caveat].filter(Boolean).join(" "));
   write("as-of", forecast ? `Forecast ${format.count(forecast.seq)} · ${asOf}` : "");
   document.body.classList.toggle("outdated", !found.current);
   document.body.classList.toggle("empty", !forecast);

@@ -63,11 +63,12 @@ function loadExtras(panelState) {
   const load = async () => {
     const asked = wanted();
     const { seq, symbol, horizon, symbols } = asked;
+    const { stream } = panelState;
     const [scenarios, analogs, correspondence, correlation] = await Promise.all([
-      panelState.stream.ask({ type: "scenarios", seq, count: SAMPLED_PATHS, values: "prices", symbols: [symbol] }),
-      panelState.stream.ask({ type: "analogs", seq, count: ANALOGS }),
-      panelState.stream.ask({ type: "correspondence", seq }),
-      panelState.stream.ask({ type: "correlation", seq, horizon, symbols }),
+      stream.ask({ type: "scenarios", seq, count: SAMPLED_PATHS, values: "prices", symbols: [symbol] }),
+      stream.ask({ type: "analogs", seq, count: ANALOGS }),
+      stream.ask({ type: "correspondence", seq }),
+      stream.ask({ type: "correlation", seq, horizon, symbols }),
     ]);
     panelState.answers = { scenarios, analogs, correspondence, correlation };
     if (panelState.forecast === panelState.incoming) {
@@ -99,7 +100,8 @@ async function rowsUntil(panelState, forecast) {
 async function show(panelState, forecast) {
   panelState.incoming = forecast;
   const timeout = pause(panelState.forecast ? EXTRAS_TIMEOUT : 0);
-  const [past] = await Promise.all([rowsUntil(panelState, forecast), Promise.race([loadExtras(panelState), timeout])]);
+  const extras = Promise.race([loadExtras(panelState), timeout]);
+  const [past] = await Promise.all([rowsUntil(panelState, forecast), extras]);
   Object.assign(panelState, past, { forecast, extras: panelState.answers ?? {} });
   draw();
   await pause(REDRAW_PAUSE);
