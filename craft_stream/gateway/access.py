@@ -66,7 +66,8 @@ class AccessControl:
 
     def check_site(self, headers: Headers) -> str | None:
         """Keep other sites' pages out. Returns the Origin if it is foreign but allowed."""
-        hosts, origins = headers.get_all("Host"), headers.get_all("Origin")
+        hosts = headers.get_all("Host")
+        origins = headers.get_all("Origin")
         if len(hosts) > 1 or len(origins) > 1:
             raise Refusal("bad_request", "Host or Origin is given twice")
         host = hosts[0].lower() if hosts else "localhost"
