@@ -28,12 +28,13 @@ def backtest(
         Path | None, typer.Option(metavar="FILE", help="Write a self-contained HTML report.")
     ] = None,
     csv_dir: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Write the paper's six CSV files here.")
+        Path | None, typer.Option(metavar="FOLDER", help="Write the tables here as CSV files.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")] = False,
 ) -> None:
     """Score the forecasts against baselines on history.
 
+    It scores each symbol, five families of standard portfolios, and the portfolios in --config.
     Without --horizons, it scores 1, 5 and the window.
     """
     if report:

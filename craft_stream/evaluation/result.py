@@ -73,7 +73,7 @@ class BacktestResult:
     @property
     def portfolio_by_origin(self) -> list[TableRow]:
         """The loss, VaR and ES behind each row of ``portfolio_risk``, at each origin."""
-        return self._results.portfolio_by_origin
+        return list(self._results.portfolio_by_origin())
 
     @property
     def portfolio_comparisons(self) -> list[TableRow]:

@@ -21,7 +21,7 @@ def test_it_prints_what_it_scored_and_a_verdict_and_writes_its_files(tmp_path):
     assert result.stdout.startswith("Scored 10 forecasts of asset_1, asset_2, asset_3")
     assert "Verdict\nIn the tails, CRAFT" in result.stdout
     assert "Baselines: 100%" in result.stderr
-    assert len(list((tmp_path / "csv").iterdir())) == 6
+    assert len(list((tmp_path / "csv").iterdir())) == 13
     assert (tmp_path / "r.html").read_text(encoding="utf-8").startswith("<!doctype html>")
 
 
@@ -30,6 +30,17 @@ def test_json_is_alone_on_stdout():
     assert found["scored"]["origins"] == 10
     rows = [(row["model"], row["horizon"]) for row in found["summary"]]
     assert rows == [("craft", 2), ("bootstrap", 2)]
+
+
+def test_it_scores_the_portfolios_in_the_config(tmp_path):
+    config = tmp_path / "config.toml"
+    config.write_text(
+        "[portfolios.spread]\nweights = { asset_1 = 1, asset_2 = -1 }\nlevels = [0.9]"
+    )
+    printed = run(PANEL, *QUICK, "--config", config, "--families", "pair").stdout
+    assert "Your portfolio spread breached its 90% VaR" in printed
+    assert "hedged pair" in printed
+    assert "momentum" not in printed
 
 
 def test_reading_shows_its_progress(monkeypatch):

@@ -15,7 +15,7 @@ from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 from tests.support.panels import garch_closes, write_closes
 
-QUICK = {"warmup": 80, "origins": 25, "baselines": "ewma_fhs,bootstrap"}
+QUICK = {"warmup": 80, "origins": 25, "baselines": "ewma_fhs,bootstrap", "rivals": []}
 
 
 @pytest.fixture
@@ -47,7 +47,11 @@ def test_the_verdict_sees_that_scaling_beats_the_bootstrap_on_clustered_volatili
     volatility = np.tile(np.repeat([0.003, 0.02], 100), 3)[:, None]
     closes = np.exp(np.cumsum(volatility * np.random.default_rng(0).normal(size=(600, 2)), axis=0))
     result = backtest(
-        write_closes(tmp_path / "a.csv", closes), baselines="bootstrap", horizons=1, origins=200
+        write_closes(tmp_path / "a.csv", closes),
+        baselines="bootstrap",
+        rivals=[],
+        horizons=1,
+        origins=200,
     )
     assert result.verdict[0].startswith("In the tails, CRAFT beats Bootstrap. Its loss is")
     assert "below that of Bootstrap" in result.verdict[0]
@@ -65,6 +69,15 @@ def test_one_symbol_has_no_dependence_scores_and_its_energy_is_its_crps(file):
     for row in result.summary:
         assert (row["variogram"], row["tail_brier"], row["correlation_error"]) == (None,) * 3
         assert row["energy"] == pytest.approx(row["crps"], rel=0.01)
+
+
+def test_a_wide_panel_leaves_out_what_needs_every_pair_of_symbols(file, monkeypatch):
+    for module in ("study.origins", "baselines.catalogue"):
+        monkeypatch.setattr(f"craft_stream.evaluation.{module}.MOST_PAIRED_SYMBOLS", 1)
+    result = backtest(file, **QUICK | {"baselines": "var_bootstrap"})
+    assert {row["variogram"] for row in result.summary} == {None}
+    assert "With over 1 symbols, the variogram" in str(result)
+    assert "VAR bootstrap was not run: it takes at most 1 symbols" in str(result)
 
 
 def test_a_flat_symbol_is_left_out_of_the_pooled_figures(tmp_path):
@@ -95,7 +108,7 @@ def test_a_missing_extra_is_reported_and_the_rest_runs(file, monkeypatch):
 
 def test_csv_files_hold_the_tables_and_symbols_stay_text(tmp_path):
     file = write_closes(tmp_path / "a.csv", garch_closes(160, 2), ["=1+1", "[/bold]"])
-    result = backtest(file, **QUICK)
+    result = backtest(file, **QUICK | {"rivals": "portfolio_garch,dcc_fhs"})
     result.write_csv(tmp_path / "out")
     tables = {
         path.stem: list(csv.DictReader(path.read_text().splitlines()))
@@ -107,6 +120,13 @@ def test_csv_files_hold_the_tables_and_symbols_stay_text(tmp_path):
         "comparison_tests": 2 * 6 * 4,
         "craft_regime_support_diagnostics": 25,
         "availability": 3,
+        "rival_availability": 2,
+        "rival_summary": 3,
+        "rival_comparisons": 4 * 4,
+        "portfolio_summary": 3 * 5 * 3,
+        "portfolio_risk": 3 * 5 * 3 * 2,
+        "portfolio_by_origin": 3 * 5 * 3 * 2 * 25,
+        "portfolio_comparisons": 2 * (5 + 1) * 2 * 4,
     }
     losses = select(tables["forecast_metrics_by_origin"], model="craft", horizon="1")
     mean = np.mean([float(row["crps"]) for row in losses])

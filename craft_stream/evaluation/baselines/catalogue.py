@@ -18,6 +18,7 @@ from craft_stream.evaluation.baselines import (
 )
 from craft_stream.evaluation.baselines.time_of_day import is_intraday
 from craft_stream.evaluation.study.holdings import Holdings
+from craft_stream.evaluation.study.origins import MOST_PAIRED_SYMBOLS
 from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 CRAFT = "craft"
@@ -71,6 +72,8 @@ def obstacle(name: str, plan: Plan) -> str | None:
     n_steps = len(plan.recent_steps(plan.origins[0]))
     if name in ("var_bootstrap", "dcc_fhs") and n_steps <= 3 * n_symbols + 3:
         return f"{n_steps} returns are too few to fit it to so many symbols"
+    if name == "var_bootstrap" and n_symbols > MOST_PAIRED_SYMBOLS:
+        return f"it takes at most {MOST_PAIRED_SYMBOLS} symbols"
     if name == "dcc_fhs" and not 2 <= n_symbols <= dcc.MOST_SYMBOLS:
         return f"it takes from 2 to {dcc.MOST_SYMBOLS} symbols"
     if name in ("portfolio_time_of_day", "time_of_day_fhs") and not is_intraday(plan.panel):

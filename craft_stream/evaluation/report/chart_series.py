@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from craft_stream.arrays import Floats
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
+from craft_stream.evaluation.report.wording import level_text
 from craft_stream.evaluation.scoring.result_tables import ResultTables
 from craft_stream.evaluation.study.origins import spread
 
@@ -61,6 +62,27 @@ def _at_horizon(results: ResultTables, h: int, drawn: Any, times: Any) -> dict[s
     }
 
 
+def _portfolio(results: ResultTables, k: int, h: int, drawn: Any, times: Any) -> dict[str, Any]:
+    """The ``k``-th portfolio at the ``h``-th horizon, with its VaR at its highest level."""
+    plan = results.holdings.plan
+    portfolio = results.holdings.portfolios[k]
+    level = portfolio.levels[-1]
+    losses, var, _ = (part[:, h] for part in results.portfolio_models[CRAFT].at_level(k, level))
+    profits = results.holdings.outcomes[:, h, k]
+    breached = (losses > var).any(axis=1)
+    long_var, short_var = var[drawn].T
+    return {
+        "title": f"{portfolio.name}, horizon {plan.horizons[h]}",
+        "level": level_text(level),
+        "percent": plan.panel.returns == "simple" and not portfolio.in_quantities,
+        "profits": _compact(profits[drawn]),
+        "low": _compact(-long_var),
+        "high": _compact(short_var),
+        "breachTimes": times[breached].tolist(),
+        "breachProfits": _compact(profits[breached]),
+    }
+
+
 def chart_series(results: ResultTables) -> dict[str, Any]:
     plan = results.plan
     n_origins = len(results.times)
@@ -78,6 +100,9 @@ def chart_series(results: ResultTables) -> dict[str, Any]:
             for factor in range(max(map(len, labels)))
         ],
         "effectivePaths": [round(results.support[i]["effective_paths"]) for i in drawn],
+        "portfolios": [
+            _portfolio(results, *cell, drawn, times) for cell in results.holdings.cells()
+        ],
         "horizons": {
             str(horizon): _at_horizon(results, h, drawn, times)
             for h, horizon in enumerate(plan.horizons)

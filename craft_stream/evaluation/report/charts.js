@@ -10,9 +10,9 @@ const RIVALS = ["#e07b00", "#13905a", "#8a4fc7", "#d1558f", "#1aa3b8", "#8c6239"
 const REGIMES = ["#3b76d6", "#f0b03f", "#2fa37a", "#c95a8f", "#7a5cc2", "#58bfd0", "#8c6239", GREY];
 const models = Object.keys(Object.values(series.horizons)[0].pit);
 const colour = (model) => [BLUE, ...RIVALS][models.indexOf(model)];
-const returnAxis = series.percent
-  ? { tickformat: "~%", hoverformat: ".3%" }
-  : { title: { text: "change" }, hoverformat: ".4~g" };
+const percentAxis = { tickformat: "~%", hoverformat: ".3%" };
+const unitAxis = (text) => ({ title: { text }, hoverformat: ".4~g" });
+const returnAxis = series.percent ? percentAxis : unitAxis("change");
 
 function draw(target, traces, { xaxis, yaxis, ...rest } = {}) {
   const axis = { gridcolor: GRID, zerolinecolor: "#cfd6df", automargin: true };
@@ -66,6 +66,17 @@ function drawBreaches(shown) {
     ...modelLines(shown.breachCounts),
     line("expected", series.expectedBreaches, INK, { dash: "dash" }),
   ], { yaxis: { title: { text: "breaches so far" }, hoverformat: ".1~f" } });
+}
+
+function drawPortfolio() {
+  const chosen = element("portfolio").selectedIndex;
+  const shown = series.portfolios[chosen];
+  [...element("portfolio-details").children].forEach((table, i) => { table.hidden = i !== chosen; });
+  draw("profits", [
+    ...band(`${shown.level} VaR`, shown.low, shown.high, 0.2),
+    dots("profit", times, shown.profits, INK, 3),
+    dots("breach", shown.breachTimes, shown.breachProfits, RED, 7),
+  ], { yaxis: shown.percent ? percentAxis : unitAxis("profit"), hovermode: "closest" });
 }
 
 function drawHistograms(pit) {
@@ -130,3 +141,8 @@ for (const [id, options] of Object.entries(choices)) {
 element("gains-section").hidden = models.length === 1;
 redraw();
 drawRegimes();
+
+element("portfolios").hidden = series.portfolios.length === 0;
+element("portfolio").append(...series.portfolios.map(({ title }) => new Option(title)));
+element("portfolio").addEventListener("change", drawPortfolio);
+if (series.portfolios.length) drawPortfolio();

@@ -1,6 +1,7 @@
-"""The six CSV files of the paper's benchmark, under its file names."""
+"""The six CSV files of the paper's benchmark, under its file names, and the further tables."""
 
 import csv
+from collections.abc import Iterable
 from pathlib import Path
 
 from craft_stream.evaluation.baselines.simulation import N_PATHS
@@ -36,17 +37,26 @@ def _summary_with_risk(results: ResultTables) -> list[TableRow]:
 
 
 def write_csv_files(results: ResultTables, folder: Path) -> None:
-    files = {
+    files: dict[str, Iterable[TableRow]] = {
         "benchmark_config": _configuration(results),
         "model_summary": _summary_with_risk(results),
         "forecast_metrics_by_origin": results.by_origin,
         "comparison_tests": results.comparisons,
         "craft_regime_support_diagnostics": results.support,
         "availability": results.availability,
+        "rival_availability": results.rival_availability,
+        "rival_summary": results.rival_summary,
+        "rival_comparisons": results.rival_comparisons,
+        "portfolio_summary": results.portfolio_summary,
+        "portfolio_risk": results.portfolio_risk,
+        "portfolio_by_origin": results.portfolio_by_origin(),
+        "portfolio_comparisons": results.portfolio_comparisons,
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, rows in files.items():
         with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerows([list(row) for row in rows[:1]])
-            writer.writerows([_cell(value) for value in row.values()] for row in rows)
+            for number, row in enumerate(rows):
+                if number == 0:
+                    writer.writerow(row)
+                writer.writerow(map(_cell, row.values()))

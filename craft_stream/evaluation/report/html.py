@@ -41,12 +41,21 @@ def report_page(results: ResultTables) -> str:
         f'<div data-horizon="{h}">{"".join(map(_table, text_tables.details(results, h)))}</div>'
         for h in results.plan.horizons
     )
+    holdings = results.holdings
+    portfolio_details = (
+        text_tables.portfolio_details(
+            results, holdings.portfolios[k].name, holdings.plan.horizons[h]
+        )
+        for k, h in holdings.cells()
+    )
     series = orjson.dumps(chart_series(results), option=orjson.OPT_SERIALIZE_NUMPY).decode()
     settings = results.plan.model.model_dump(mode="json")
     return Template(_asset("page.html")).substitute(
         scope=_elements("p", verdict.scope(results)),
         verdict=_elements("li", verdict.verdict(results)),
         overview=_table(text_tables.ranking(results)) + _table(text_tables.calibration(results)),
+        portfolio_overview="".join(map(_table, text_tables.portfolio_overview(results))),
+        portfolio_details="".join(map(_table, portfolio_details)),
         details="".join(details),
         settings=escape(", ".join(f"{key} = {value}" for key, value in settings.items())),
         style=_asset("page.css"),

@@ -1,7 +1,10 @@
 """The results on a terminal. Text goes in as ``Text``, so a symbol is never read as markup."""
 
+from dataclasses import dataclass
+from textwrap import wrap
+
 from rich import box
-from rich.console import Group, RenderableType
+from rich.console import Console, ConsoleOptions, Group, RenderableType, RenderResult
 from rich.table import Table
 from rich.text import Text
 
@@ -34,12 +37,27 @@ def _shown(table: text_tables.TextTable, limits: bool) -> list[RenderableType]:
     return ["", plain(table.title, "bold"), body, plain(table.caption, "dim")]
 
 
+@dataclass(frozen=True)
+class _Sentence:
+    """Its later lines are indented, so that one can see where the next sentence starts."""
+
+    text: str
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        lines = wrap(
+            self.text, max(options.max_width, 20), subsequent_indent="  ", break_on_hyphens=False
+        )
+        yield from map(plain, lines)
+
+
 def summary(results: ResultTables) -> Group:
+    portfolios = text_tables.portfolio_overview(results)
     return Group(
         *map(plain, verdict.scope(results)),
         *_shown(text_tables.ranking(results), limits=False),
         *_shown(text_tables.calibration(results), limits=True),
+        *(part for table in portfolios for part in _shown(table, limits=False)),
         "",
         plain("Verdict", "bold"),
-        *map(plain, verdict.verdict(results)),
+        *map(_Sentence, verdict.verdict(results)),
     )

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.report.verdict import standing
+from craft_stream.evaluation.report.failures import LOSS_TITLES, RISK_TESTS, fails, standing
+from craft_stream.evaluation.report.wording import level_text
 from craft_stream.evaluation.scoring.aggregates import TableRow
 from craft_stream.evaluation.scoring.result_tables import ResultTables, select
-from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
+from craft_stream.evaluation.scoring.significance import quotient
 from craft_stream.risk.portfolio import RISK_LEVELS
 
 ABSENT = "–"
@@ -43,11 +46,16 @@ def _figure(key: str, style: str = "#.4g", limits: bool = False) -> Column:
     return cell
 
 
+def _amount(key: str) -> Column:
+    """A return, or a sum of money in whole units."""
+    return lambda row: _figure(key, ",.0f" if abs(row[key] or 0) >= 999.95 else "#.4g")(row)
+
+
 def _p_value(key: str) -> Column:
     def cell(row: TableRow) -> Cell:
         if (p := row[key]) is None:
             return Cell(ABSENT)
-        return Cell("<0.01" if p < 0.01 else f"{p:.2f}", "bad" if p < SIGNIFICANCE else "")
+        return Cell("<0.01" if p < 0.01 else f"{p:.2f}", "bad" if fails(row, key) else "")
 
     return cell
 
@@ -80,6 +88,16 @@ _BREACH_TESTS = {
     "ES p": _p_value("es_p"),
     "Basel": _zone,
 }
+_RISK = {
+    "Mean VaR": _amount("mean_var"),
+    "Mean ES": _amount("mean_es"),
+    "Breaches": _figure("breach_rate", ".1%", limits=True),
+    "Loss ÷ ES": _figure("loss_over_es", ".2f"),
+}
+_RISK_CAPTION = (
+    "Loss ÷ ES is taken over the breaches. Kupiec, the cluster test (Christoffersen) and Basel use "
+    "only origins that do not overlap."
+)
 _MARGINAL = {
     "Tail pinball": _figure("tail_pinball"),
     "Pinball": _figure("pinball"),
@@ -110,9 +128,9 @@ def ranking(results: ResultTables) -> TextTable:
             ]
         )
     return TextTable(
-        "CRAFT against the baselines, all horizons together",
-        "Ratios are CRAFT's loss ÷ the baseline's, so under 1 favours CRAFT. * is significant at "
-        "5%. Coverage and breaches are each model's own.",
+        "CRAFT against the others on the symbols, all horizons",
+        "Ratios are CRAFT's loss ÷ the model's, so under 1 favours CRAFT. * is significant at "
+        "5%. Coverage and equal-weight breaches are each model's own.",
         ["Model", *losses, "90% coverage", "99% breaches"],
         rows,
     )
@@ -136,18 +154,12 @@ def calibration(results: ResultTables) -> TextTable:
 
 
 def details(results: ResultTables, horizon: int) -> list[TextTable]:
-    summary = select(results.summary, horizon=horizon)
+    summary = select(results.summary + results.rival_summary, horizon=horizon)
     joint = {
         "Energy": _figure("energy"),
         "Variogram": _figure("variogram"),
         "Correlation error": _figure("correlation_error", ".3f"),
         "Tail co-exceedance Brier": _figure("tail_brier"),
-    }
-    portfolio = {
-        "Mean VaR": _figure("mean_var"),
-        "Mean ES": _figure("mean_es"),
-        "Breaches": _figure("breach_rate", ".1%", limits=True),
-        "Loss ÷ ES": _figure("loss_over_es", ".2f"),
     }
     return [
         _table(
@@ -165,12 +177,78 @@ def details(results: ResultTables, horizon: int) -> list[TextTable]:
         _table("The joint distribution", "Lower is better.", {"Model": _model, **joint}, summary),
         *(
             _table(
-                f"Equal-weight portfolio, VaR and ES at {100 * level:g}%",
-                "Loss ÷ ES is taken over the breaches. Kupiec, the cluster test (Christoffersen) "
-                "and Basel use only origins that do not overlap.",
-                {"Model": _model, **portfolio, **_BREACH_TESTS},
+                f"Equal-weight portfolio, VaR and ES at {level_text(level)}",
+                _RISK_CAPTION,
+                {"Model": _model, **_RISK, **_BREACH_TESTS},
                 select(results.risk, horizon=horizon, level=level),
             )
             for level in reversed(RISK_LEVELS)
         ),
     ]
+
+
+def _over_horizons(results: ResultTables, k: int, level: float) -> list[Cell]:
+    """CRAFT's row for the ``k``-th portfolio at one level."""
+    portfolio = results.holdings.portfolios[k]
+    own = results.holdings.horizon_positions(portfolio)
+    losses, var, es = (part[:, own] for part in results.portfolio_models[CRAFT].at_level(k, level))
+    breaches = losses > var
+    loss_over_es = quotient(losses[breaches].sum(), es[breaches].sum())
+    rows = select(results.portfolio_risk, model=CRAFT, portfolio=portfolio.name, level=level)
+    tests = [fails(row, test) for row in rows for test in RISK_TESTS if row[test] is not None]
+    return [
+        Cell(portfolio.name),
+        Cell(level_text(level)),
+        *(Cell(f"{rate:.1%}") for rate in breaches.mean(axis=(0, 1))),
+        Cell(ABSENT if np.isnan(loss_over_es) else f"{loss_over_es:.2f}"),
+        Cell(f"{sum(tests)} of {len(tests)}", "bad" if any(tests) else ""),
+    ]
+
+
+def _portfolio_ratios(results: ResultTables, loss: str) -> TextTable:
+    rivals = list(results.portfolio_models)[1:]
+    tests = select(results.portfolio_comparisons, loss=loss, horizon=None)
+    ratios = {(row["portfolio"], row["baseline"]): _ratio(row) for row in tests}
+    portfolios = results.holdings.portfolios
+    titles: dict[str | None, str] = {portfolio.name: portfolio.name for portfolio in portfolios}
+    if sum(portfolio.family is not None for portfolio in portfolios) > 1:
+        titles[None] = "all standard"
+    return TextTable(
+        f"Portfolios against the rivals: {LOSS_TITLES[loss]} loss",
+        "All horizons together. Under 1 favours CRAFT, and * is significant at 5%.",
+        ["Portfolio", *(TITLES[name] for name in rivals)],
+        [
+            [Cell(title), *(ratios.get((name, rival), Cell(ABSENT)) for rival in rivals)]
+            for name, title in titles.items()
+        ],
+    )
+
+
+def portfolio_overview(results: ResultTables) -> list[TextTable]:
+    if not (portfolios := results.holdings.portfolios):
+        return []
+    breaches = TextTable(
+        "CRAFT's VaR and ES by portfolio, all horizons together",
+        "Long is the portfolio as given, and short is its reverse. Loss ÷ ES is taken over the "
+        "breaches.",
+        ["Portfolio", "Level", "Breaches, long", "Breaches, short", "Loss ÷ ES", "Failed tests"],
+        [
+            _over_horizons(results, k, level)
+            for k, portfolio in enumerate(portfolios)
+            for level in portfolio.levels
+        ],
+    )
+    losses = results.portfolio_models[CRAFT].losses if len(results.portfolio_models) > 1 else ()
+    return [breaches, *(_portfolio_ratios(results, loss) for loss in losses)]
+
+
+def portfolio_details(results: ResultTables, portfolio: str, horizon: int) -> TextTable:
+    rows = select(results.portfolio_risk, portfolio=portfolio, horizon=horizon)
+    columns = {
+        "Model": _model,
+        "Tail": lambda row: Cell(f"{level_text(row['level'])} {row['side']}"),
+        **_RISK,
+        "Fissler–Ziegel": _figure("fissler_ziegel", ".3f"),
+        **_BREACH_TESTS,
+    }
+    return _table(f"Each model on {portfolio}, at horizon {horizon}", _RISK_CAPTION, columns, rows)

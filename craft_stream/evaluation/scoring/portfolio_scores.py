@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from craft_stream.arrays import Floats, Ints
+from craft_stream.arrays import Floats
 from craft_stream.evaluation.scoring import significance
 from craft_stream.evaluation.scoring.aggregates import (
     TableRow,
@@ -29,11 +29,6 @@ _UNTESTED = dict.fromkeys(("kupiec_p", "christoffersen_p", "es_p"))
 
 def _label(portfolio: ScoredPortfolio) -> TableRow:
     return {"portfolio": portfolio.name, "family": portfolio.family}
-
-
-def _own_horizons(holdings: Holdings, portfolio: ScoredPortfolio) -> Ints:
-    """Their positions among the plan's."""
-    return np.searchsorted(holdings.plan.horizons, portfolio.horizons)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +66,9 @@ class PortfolioScores:
 
     def _cells(self) -> Iterator[tuple[int, int, TableRow]]:
         """Each portfolio at each of its horizons, with the start of its row."""
-        for k, portfolio in enumerate(self.holdings.portfolios):
-            for h in _own_horizons(self.holdings, portfolio).tolist():
-                yield k, h, _label(portfolio) | {"horizon": self.holdings.plan.horizons[h]}
+        for k, h in self.holdings.cells():
+            horizon = self.holdings.plan.horizons[h]
+            yield k, h, _label(self.holdings.portfolios[k]) | {"horizon": horizon}
 
     def summary_rows(self) -> Iterator[TableRow]:
         plan = self.holdings.plan
@@ -141,7 +136,7 @@ def portfolio_comparison_rows(ours: PortfolioScores, rival: PortfolioScores) -> 
     for label, members in groups:
         shares = np.array([1 / families.count(families[k]) for k in members])
         shares /= shares.sum()
-        own = _own_horizons(holdings, holdings.portfolios[members[0]]).tolist()
+        own = holdings.horizon_positions(holdings.portfolios[members[0]])
         spans = [(plan.horizons[h], [h]) for h in own]
         for loss in ours.losses:
             for horizon, hs in (*spans, (None, own)):

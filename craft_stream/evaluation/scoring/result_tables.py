@@ -1,6 +1,6 @@
 """Everything that a backtest found, as tables of plain values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -93,7 +93,7 @@ class ResultTables:
         panel = self.plan.panel
         self.times = [format_time(int(t), panel.timed) for t in panel.times[self.plan.origins]]
         self.support = [{"time": t} | row for t, row in zip(self.times, support, strict=True)]
-        availability = [
+        availability: list[TableRow] = [
             {"model": name, "available": not reason, "reason": reason}
             for name, reason in ({CRAFT: None} | dict(obstacles)).items()
         ]
@@ -157,9 +157,10 @@ class ResultTables:
     def portfolio_risk(self) -> list[TableRow]:
         return _of_each(self.portfolio_models, PortfolioScores.risk_rows)
 
-    @cached_property
-    def portfolio_by_origin(self) -> list[TableRow]:
-        return _of_each(self.portfolio_models, lambda scores: scores.origin_rows(self.times))
+    def portfolio_by_origin(self) -> Iterator[TableRow]:
+        """Made as they are read, since there can be millions."""
+        for name, scores in self.portfolio_models.items():
+            yield from ({"model": name} | row for row in scores.origin_rows(self.times))
 
     @cached_property
     def portfolio_comparisons(self) -> list[TableRow]:

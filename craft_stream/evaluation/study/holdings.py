@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.errors import InputError
 from craft_stream.evaluation.study.families import Family
+from craft_stream.evaluation.study.origins import MOST_SCORED_CELLS
 from craft_stream.evaluation.study.plan import Plan
 from craft_stream.protocol.portfolios import EQUAL, Portfolio
 
@@ -43,6 +45,16 @@ class Holdings:
         rows = _last_rebalances(self.plan, origins)
         for row in np.unique(rows):
             yield int(row), origins[rows == row]
+
+    def horizon_positions(self, portfolio: ScoredPortfolio) -> list[int]:
+        """Where its own horizons come among the plan's."""
+        return [self.plan.horizons.index(horizon) for horizon in portfolio.horizons]
+
+    def cells(self) -> Iterator[tuple[int, int]]:
+        """The position of each portfolio, with that of each of its horizons."""
+        for k, portfolio in enumerate(self.portfolios):
+            for h in self.horizon_positions(portfolio):
+                yield k, h
 
     @cached_property
     def _valued_at_prices(self) -> Bools:
@@ -119,6 +131,12 @@ def choose_holdings(
         for family_name, family in families.items()
         for name in family.portfolios
     ]
+    horizons = set(plan.horizons).union(*(portfolio.horizons for portfolio in portfolios))
+    if (cells := len(plan.origins) * len(horizons) * len(named)) > MOST_SCORED_CELLS:
+        raise InputError(
+            f"origins × horizons × portfolios is {cells:,}, over the limit of "
+            f"{MOST_SCORED_CELLS:,}; lower --origins or give the portfolios fewer horizons"
+        )
     symbols = plan.panel.symbols
     amounts = [own.weights or own.quantities or {} for own in named.values()]
     fixed = np.array([[held.get(symbol, 0.0) for symbol in symbols] for held in amounts])
@@ -132,6 +150,5 @@ def choose_holdings(
         )
         for row in rows
     ]
-    horizons = set(plan.horizons).union(*(portfolio.horizons for portfolio in portfolios))
     plan = replace(plan, horizons=tuple(sorted(horizons)))
     return Holdings(plan, tuple(portfolios), rows, np.array(positions))

@@ -22,6 +22,8 @@ LONGEST_HOLIDAY = 10
 """A symbol with no price in more of the last bars than this has ended."""
 MOST_SCORED_CELLS = 5_000_000
 """Origins × horizons × symbols. A model's scoresheet takes about 110 bytes for each."""
+MOST_PAIRED_SYMBOLS = 400
+"""What works on every pair of symbols at every origin would take hours on a wider panel."""
 _NOTHING_MOVES = "no price changes over the scored bars, so there is nothing to score"
 
 
@@ -79,7 +81,13 @@ def prepare_study(
     if len(panel.steps) and not panel.steps.any():
         raise InputError(_NOTHING_MOVES)
     eligible = _eligible(bars, panel, model, settings.skip_bars, notes)
-    plan = Plan(panel, model, spread(eligible, settings.origins), horizons)
+    dependence = len(panel.symbols) <= MOST_PAIRED_SYMBOLS
+    if not dependence:
+        notes.append(
+            f"With over {MOST_PAIRED_SYMBOLS} symbols, the variogram, correlation and "
+            "co-exceedance scores are left out."
+        )
+    plan = Plan(panel, model, spread(eligible, settings.origins), horizons, dependence=dependence)
     if (cells := len(plan.origins) * len(horizons) * len(panel.symbols)) > MOST_SCORED_CELLS:
         raise InputError(
             f"origins × horizons × symbols is {cells:,}, over the limit of {MOST_SCORED_CELLS:,}; "

@@ -21,11 +21,19 @@ def test_the_report_draws_every_chart_offline_and_switches_horizon(tmp_path):
             page.on("request", lambda request: requests.append(request.url))
             await page.goto(report.as_uri())
             await page.wait_for_selector("#regimes .main-svg")
-            assert await page.locator(".js-plotly-plot").count() == 5 + 4
+            assert await page.locator(".js-plotly-plot").count() == 6 + 4
             assert await page.locator("#verdict li").all_inner_texts() == result.verdict
             assert await page.locator("#symbol option").all_inner_texts() == ["A", MARKUP]
             assert await page.locator("#leak").count() == 0
             assert await page.evaluate("document.documentElement.scrollWidth") <= 400
+
+            await page.select_option("#portfolio", "hedged pair, horizon 5")
+            title = await page.locator("#portfolio-details h2:visible").inner_text()
+            assert title == "Each model on hedged pair, at horizon 5"
+            low = await page.evaluate("element('profits').data[0].y")
+            tail = {"model": "craft", "portfolio": "hedged pair", "horizon": 5, "side": "long"}
+            var = [row["var"] for row in select(result.portfolio_by_origin, **tail)]
+            assert [-value for value in low] == pytest.approx(var)
 
             await page.select_option("#horizon", "5")
             await page.select_option("#loss", "CRPS")

@@ -47,7 +47,7 @@ def test_a_right_model_beats_a_wrong_one_and_is_level_with_its_like():
 )
 def test_a_wrong_model_is_told_so(scale, phrases):
     text = verdict_on({"craft": scale, "bootstrap": 1, "garch_fhs": 1})
-    for phrase in ["loses to all 2 baselines", "above that of the best baseline", *phrases]:
+    for phrase in ["loses to Bootstrap and GARCH-FHS", "above that of the best baseline", *phrases]:
         assert phrase in text
 
 
