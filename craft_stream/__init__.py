@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from craft_stream.evaluation.result import BacktestResult
     from craft_stream.files.history import read_history
     from craft_stream.market.feed import Candle, Feed
-    from craft_stream.market.ticks import Trade
+    from craft_stream.market.ticks import Quote, Trade
     from craft_stream.model.forecast import Forecast
     from craft_stream.model.forecaster import Forecaster
     from craft_stream.protocol.messages import ForecastMessage
@@ -28,6 +28,7 @@ __all__ = [
     "Forecaster",
     "GatewayError",
     "InputError",
+    "Quote",
     "Trade",
     "backtest",
     "read_history",
@@ -45,6 +46,7 @@ _HOMES = {
     "Forecaster": "model.forecaster",
     "GatewayError": "client.connect",
     "InputError": "errors",
+    "Quote": "market.ticks",
     "Trade": "market.ticks",
     "backtest": "evaluation.backtest",
     "read_history": "files.history",

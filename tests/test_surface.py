@@ -70,7 +70,7 @@ def members(name, kind):
 
 
 def python():
-    made_by_users = {"Forecaster", "Client", "AsyncClient", "Trade", "Candle"}
+    made_by_users = {"Forecaster", "Client", "AsyncClient", "Trade", "Quote", "Candle"}
     for name in craft_stream.__all__:
         value = getattr(craft_stream, name)
         yield f"python {name}"

@@ -9,13 +9,17 @@ from urllib.parse import urlsplit
 import orjson
 
 from craft_connectors.parsing import each_item, iso_time
+from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.errors import InputError
 from craft_stream.market.feed import (
     Candle,
     Feed,
     FeedEvent,
     Get,
+    LoginRefusedError,
+    RequestRefusedError,
     Signal,
+    SubscriptionRefusedError,
     TooManySymbolsError,
     TryAgainError,
     UnknownSymbolError,
@@ -34,8 +38,14 @@ _TIMEFRAMES = {
 _NO_PRICE = frozenset("CGHINPRUVWZ47")
 _NO_VOLUME = frozenset("MQ9")
 _AVERAGE_PRICE_ON_TAPES_A_AND_B = "B"
-_FATAL_CODES = (400, 401, 402, 408, 409, 410)
-_ALREADY_LOGGED_IN, _TOO_MANY_SYMBOLS = 403, 405
+_BAD_REQUEST = 400
+_NOT_LOGGED_IN = (401, 402)
+_ALREADY_LOGGED_IN = 403
+_TOO_MANY_SYMBOLS = 405
+_NOT_IN_PLAN = (408, 409, 410)
+# The history API knows a delayed stream by the name of its source, and refuses what is newer.
+_SOURCES_OF_DELAYED_TAPES = {"delayed_sip": "sip", "overnight": "boats"}
+_DELAY = 15 * MINUTE
 
 
 class AlpacaFeed(Feed):
@@ -44,6 +54,13 @@ class AlpacaFeed(Feed):
     candle_sizes = tuple(_TIMEFRAMES)
     has_sessions = True
     request_interval = 0.31
+
+    @property
+    def _tape(self) -> str:
+        return urlsplit(self.url).path.rstrip("/").rpartition("/")[2] or "iex"
+
+    def stream_delay(self) -> int:
+        return _DELAY if self._tape in _SOURCES_OF_DELAYED_TAPES else 0
 
     def spell(self, symbol: str) -> str:
         return re.sub(r"[-/ ]", ".", symbol.strip().upper())
@@ -85,8 +102,12 @@ class AlpacaFeed(Feed):
 
     def check_reply(self, status: int, body: Any, symbol: str) -> None:
         message = str(body.get("message", "")) if isinstance(body, dict) else ""
+        if status in (403, 422) and "subscription" in message:
+            raise RequestRefusedError(f"Alpaca says {message!r}")
         if status in (401, 403):
-            raise InputError(f"Alpaca refused the request ({status} {message!r}); {_CHECK_KEYS}")
+            raise LoginRefusedError(
+                f"Alpaca refused the request ({status} {message!r}); {_CHECK_KEYS}"
+            )
         if status in (400, 422) and "invalid symbol" in message:
             raise UnknownSymbolError("Alpaca", symbol)
 
@@ -94,7 +115,11 @@ class AlpacaFeed(Feed):
         self, get: Get, kind: str, symbol: str, start: int, end: int, query: dict[str, Any]
     ) -> AsyncIterator[list[dict[str, Any]]]:
         # REST would default to the SIP tape, whatever the stream is.
-        tape = urlsplit(self.url).path.rstrip("/").rpartition("/")[2] or "iex"
+        tape = _SOURCES_OF_DELAYED_TAPES.get(self._tape, self._tape)
+        if delay := self.stream_delay():
+            end = min(end, SYSTEM_CLOCK.now() - delay)
+            if end < start:
+                return
         span = {"start": format_time(start), "end": format_time(end)}
         query = query | span | {"symbols": symbol, "feed": tape, "limit": 10_000}
         while True:
@@ -127,12 +152,18 @@ def _events(item: dict[str, Any]) -> Iterator[FeedEvent]:
                 yield Trade(item["S"], time, price, size, _id(item, "ci"), VOLUME_ONLY)
         case "success" if item["msg"] == "authenticated":
             yield Signal.LOGGED_IN
+        case "subscription":
+            yield Signal.SUBSCRIBED
         case "error" if item["code"] != _ALREADY_LOGGED_IN:
             said = f"Alpaca says {item.get('msg')!r} ({item['code']})"
+            if item["code"] == _BAD_REQUEST:
+                raise SubscriptionRefusedError(f"{said}, as it does for a malformed symbol")
             if item["code"] == _TOO_MANY_SYMBOLS:
                 raise TooManySymbolsError(f"{said}: the plan allows fewer symbols")
-            if item["code"] in _FATAL_CODES:
-                raise InputError(f"{said}; {_CHECK_KEYS}, and that the plan covers --feed-url")
+            if item["code"] in _NOT_LOGGED_IN:
+                raise LoginRefusedError(f"{said}; {_CHECK_KEYS}")
+            if item["code"] in _NOT_IN_PLAN:
+                raise LoginRefusedError(f"{said}; check that the plan covers --feed-url")
             raise TryAgainError(said)
 
 

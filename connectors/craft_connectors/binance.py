@@ -6,8 +6,16 @@ from typing import Any
 import orjson
 
 from craft_connectors.parsing import currency_pair, epoch_time
-from craft_stream.errors import ServiceError
-from craft_stream.market.feed import Candle, Feed, FeedEvent, Get, TryAgainError, UnknownSymbolError
+from craft_stream.market.feed import (
+    Candle,
+    Feed,
+    FeedEvent,
+    Get,
+    Signal,
+    SubscriptionRefusedError,
+    TryAgainError,
+    UnknownSymbolError,
+)
 from craft_stream.market.ticks import NO_ID, Trade
 from craft_stream.market.times import MILLISECOND
 from craft_stream.settings import parse_duration
@@ -26,6 +34,10 @@ class BinanceFeed(Feed):
     consecutive_ids = True
     omits_quiet_candles = False
     request_interval = 0.06
+    region_advice = (
+        "Binance.US, a separate market, is at --feed-url wss://stream.binance.us:9443/stream "
+        "--rest-url https://api.binance.us"
+    )
 
     def __init__(self) -> None:
         self._id_fields: dict[str, str] = {}
@@ -48,7 +60,9 @@ class BinanceFeed(Feed):
         elif kind == "serverShutdown":
             raise TryAgainError("Binance is shutting this server down")
         elif "code" in (error := event.get("error", event)):
-            raise ServiceError(f"Binance refused the subscription: {error.get('msg')!r}")
+            raise SubscriptionRefusedError(f"Binance refused a subscription: {error.get('msg')!r}")
+        elif "result" in event:
+            yield Signal.SUBSCRIBED
 
     async def candles(self, get: Get, symbol: str, size: int, start: int, end: int) -> list[Candle]:
         candles: list[Candle] = []

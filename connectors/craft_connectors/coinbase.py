@@ -21,7 +21,7 @@ from craft_stream.market.ticks import Trade
 from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, format_time
 
 _CANDLES_PER_PAGE = 300
-_REFUSED = re.compile(r"(\S+) is (?:not a valid product|delisted)")
+_REFUSED = re.compile(r"(\S+) is (not a valid product|delisted)")
 
 
 class CoinbaseFeed(Feed):
@@ -51,7 +51,9 @@ class CoinbaseFeed(Feed):
             case "error":
                 reason = f"{message.get('message')}: {message.get('reason')}"
                 if refused := _REFUSED.search(reason):
-                    raise UnknownSymbolError("Coinbase", refused[1])
+                    raise UnknownSymbolError(
+                        "Coinbase", refused[1], is_delisted=refused[2] == "delisted"
+                    )
                 raise TryAgainError(f"Coinbase says {reason!r}")
 
     async def candles(self, get: Get, symbol: str, size: int, start: int, end: int) -> list[Candle]:
@@ -79,8 +81,11 @@ class CoinbaseFeed(Feed):
             query = query | {"after": oldest.id}
 
     def check_reply(self, status: int, body: Any, symbol: str) -> None:
-        if status == 404 and isinstance(body, dict) and body.get("message") == "NotFound":
+        message = str(body.get("message")) if isinstance(body, dict) else ""
+        if status == 404 and message == "NotFound":
             raise UnknownSymbolError("Coinbase", symbol)
+        if status == 400 and "delisted" in message:
+            raise UnknownSymbolError("Coinbase", symbol, is_delisted=True)
 
 
 def _path(symbol: str, resource: str) -> str:

@@ -20,6 +20,8 @@ from craft_stream.market.ticks import Trade
 from craft_stream.market.times import MILLISECOND, MINUTE, SECOND
 
 _PAGE = 1000
+_NO_TRADING = ("maintenance", "cancel_only", "post_only")
+_MAINTENANCE_RETRY_SECONDS = 5.0
 _INTERNAL_NAME = re.compile(r"X([A-Z]{3})[XZ](USD|EUR|GBP|JPY|CAD|XBT|ETH)")
 _REST_NAMES = {"BTC": "XBT", "DOGE": "XDG"}
 
@@ -50,6 +52,9 @@ class KrakenFeed(Feed):
             yield from each_item(message["data"], _trade)
         elif channel == "heartbeat":
             yield Heartbeat()
+        elif channel == "status":
+            if (system := message["data"][0]["system"]) in _NO_TRADING:
+                raise TryAgainError(f"Kraken is in {system} mode", _MAINTENANCE_RETRY_SECONDS)
         elif message.get("success") is False:
             error = str(message.get("error"))
             if error.startswith("Currency pair"):

@@ -6,7 +6,8 @@ from datetime import datetime
 from typing import Any
 
 from craft_stream.errors import InputError
-from craft_stream.market.feed import FeedEvent, Signal
+from craft_stream.market.feed import FeedEvent
+from craft_stream.market.ticks import Rejected
 from craft_stream.market.times import from_datetime
 
 _NANOSECONDS = re.compile(r"\.\d{6}(\d{1,3})")
@@ -59,5 +60,5 @@ def each_item(
             yield from parse(item)
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-            yield Signal.BAD_ITEM
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            yield Rejected(f"parsing an item raised {type(error).__name__}: {error}")

@@ -1,59 +1,117 @@
 """Ticks from a Redis Stream, as an in-house system or cryptofeed writes them."""
 
+import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Mapping, Sequence
+from contextlib import suppress
+from difflib import get_close_matches
 from statistics import median_low
 from typing import Any
+from urllib.parse import quote
 
 from redis.exceptions import NoPermissionError, ResponseError
 
-from craft_connectors.parsing import epoch_time, iso_time
+from craft_connectors.tick_fields import read_tick
+from craft_stream.clock import Clock
 from craft_stream.errors import InputError
 from craft_stream.market.feed import LogFeed, LogPage, TryAgainError
-from craft_stream.market.ticks import NO_ID, Trade
+from craft_stream.market.settings import FeedSettings
+from craft_stream.market.ticks import Rejected, Trade
 from craft_stream.market.times import MILLISECOND, MINUTE, SECOND
+from craft_stream.net import extra_certificates
 from craft_stream.store.connection import RedisAway, connect_url, redis_errors
 
 _PAGE = 2000
 _BLOCK_MILLISECONDS = 100
 _START = "0-0"
 _LEADS = 15
+_LOOK_AGAIN_SECONDS = 30.0
+_SCAN_SECONDS = 0.5
 
 _Entry = tuple[bytes, dict[bytes, bytes]]
 
 
 class RedisStreamFeed(LogFeed):
+    def configure(self, settings: FeedSettings, grace: int, redis: str | None) -> None:
+        self.url = settings.feed_url or redis or ""
+        self._stream = settings.stream
+        if not self.url:
+            raise InputError("--feed redis needs --feed-url, or --redis if the ticks are there")
+
     async def read(
-        self, stream: str, symbols: Sequence[str], position: Mapping[str, str]
+        self, symbols: Sequence[str], position: Mapping[str, str], clock: Clock
     ) -> AsyncGenerator[LogPage, None]:
-        owners = {stream.replace("{symbol}", symbol): symbol for symbol in symbols}
-        if "{symbol}" not in stream:
-            owners = {stream: ""}
+        owners = {self._stream.replace("{symbol}", symbol): symbol for symbol in symbols}
+        if "{symbol}" not in self._stream:
+            owners = {self._stream: ""}
         position = {key: position.get(key, _START) for key in owners}
         leads: deque[int] = deque(maxlen=_LEADS)
+        unread = set(owners)
+        problem = ""
+        next_look = 0.0
         try:
-            async with connect_url(self.url, "--feed-url") as client:
+            async with connect_url(_trusting_certifi(self.url), "--feed-url") as client:
                 while True:
                     with redis_errors():
                         seconds, microseconds = await _server_time(client, next(iter(owners)))
                         read = await _read(client, position)
                         lost = await _was_trimmed(client, position, read)
+                        if unread & read.keys() or (unread and clock.monotonic() >= next_look):
+                            unread -= read.keys()
+                            problem = await _why_unread(client, sorted(unread))
+                            next_look = clock.monotonic() + _LOOK_AGAIN_SECONDS
                     entries = _merge(read)
-                    parsed = [(entry, _trade(entry, owners[key])) for key, entry in entries]
-                    trades = [trade for _, trade in parsed if trade]
-                    leads += (t.time - _time(entry[0]) for entry, t in parsed[-_LEADS:] if t)
+                    ticks = [(entry[0], _tick(entry, owners[key])) for key, entry in entries]
+                    trades = [(name, tick) for name, tick in ticks if isinstance(tick, Trade)]
+                    leads += (trade.time - _time(name) for name, trade in trades[-_LEADS:])
                     lead = median_low(leads or [0])
                     # A producer that writes old ticks at its own pace has no clock to go by.
                     now = None
                     if leads and abs(lead) < MINUTE:
                         now = int(seconds) * SECOND + int(microseconds) * 1000 + lead
                     position = position | {key: entry[0].decode() for key, entry in entries}
-                    idle = all(len(page) < _PAGE for page in read.values())
                     yield LogPage(
-                        trades, position, len(entries) - len(trades), lost, now, idle, lead
+                        trades=[trade for _, trade in trades],
+                        rejected=[tick for _, tick in ticks if isinstance(tick, Rejected)],
+                        position=position,
+                        lost=lost,
+                        now=now,
+                        idle=all(len(page) < _PAGE for page in read.values()),
+                        lead=lead,
+                        problem=problem,
                     )
         except RedisAway as error:
             raise TryAgainError(str(error)) from None
+
+
+def _trusting_certifi(url: str) -> str:
+    if not url.startswith("rediss:") or "ssl_ca_" in url or not (path := extra_certificates()):
+        return url
+    return f"{url}{'&' if '?' in url else '?'}ssl_ca_certs={quote(path)}"
+
+
+async def _why_unread(client: Any, keys: Sequence[str]) -> str:
+    """Names the first of these streams that is missing or empty."""
+    with suppress(ResponseError):  # this user may be allowed nothing but reading
+        for key in keys:
+            if await client.xlen(key):
+                continue
+            if await client.exists(key):
+                return f"the stream {key!r} is empty"
+            return f"there is no stream {key!r} yet{await _streams_like(client, key)}"
+        return ""
+    return f"nothing has been read from the stream {keys[0]!r}"
+
+
+async def _streams_like(client: Any, key: str) -> str:
+    names = []
+    with suppress(ResponseError, TimeoutError):
+        async with asyncio.timeout(_SCAN_SECONDS):
+            async for name in client.scan_iter(count=1000, _type="stream"):
+                if not name.startswith(b"craft:"):
+                    names.append(name.decode(errors="replace"))
+    closest = get_close_matches(key, names, n=5, cutoff=0)
+    return f"; this server has {', '.join(map(repr, closest))}" if closest else ""
 
 
 async def _server_time(client: Any, key: str) -> Any:
@@ -103,19 +161,10 @@ def _merge(read: Mapping[str, list[_Entry]]) -> list[tuple[str, _Entry]]:
     return entries
 
 
-def _trade(entry: _Entry, symbol: str) -> Trade | None:
-    entry_id, fields = entry
-    try:
-        stamp = (fields.get(b"time") or fields.get(b"timestamp") or b"None").decode()
-        if stamp == "None":
-            time = _time(entry_id)
-        else:
-            time = iso_time(stamp) if ":" in stamp else epoch_time(stamp)
-        size = float(fields.get(b"size") or fields.get(b"amount") or 0)
-        number = fields.get(b"id", b"")
-        trade_id = int(number) % 2**63 if number.isdigit() else NO_ID
-        symbol = symbol or fields[b"symbol"].decode()
-        trade = Trade(symbol, time, float(fields[b"price"]), size, trade_id)
-    except (KeyError, ValueError, OverflowError):
-        return None
-    return trade if 0 < time < 2**63 else None
+def _tick(entry: _Entry, symbol: str) -> Trade | Rejected:
+    """``symbol`` is that of the entry's stream, if the stream is for one symbol."""
+    entry_id, raw = entry
+    fields = {k.decode(errors="replace"): v.decode(errors="replace") for k, v in raw.items()}
+    if symbol:
+        fields.pop("symbol", None)
+    return read_tick(fields, symbol, _time(entry_id))

@@ -1,17 +1,26 @@
-"""Stopping cleanly on SIGTERM and Ctrl-C."""
+"""Stopping cleanly on SIGTERM, SIGHUP and Ctrl-C."""
 
 import asyncio
+import logging
 import signal
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+logger = logging.getLogger(__name__)
+
+
+def _stopping_signals() -> list[signal.Signals]:
+    """SIGHUP is one, unless it is ignored as under ``nohup``, or the system has none."""
+    hangup = getattr(signal, "SIGHUP", None)
+    is_heeded = hangup and signal.getsignal(hangup) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([hangup] if hangup and is_heeded else [])]
 
 
 def run_until_stopped(main: Coroutine[Any, Any, object]) -> int | None:
     """Run ``main``; return the signal that cancelled it, if any. A second one ends the process."""
     received: int | None = None
+    signals = _stopping_signals()
 
     async def supervise() -> None:
         loop, task = asyncio.get_running_loop(), asyncio.create_task(main)
@@ -19,11 +28,14 @@ def run_until_stopped(main: Coroutine[Any, Any, object]) -> int | None:
         def stop(number: int, _frame: object) -> None:
             nonlocal received
             received = number
-            for each in _SIGNALS:
-                signal.signal(each, signal.SIG_DFL)
+            for each in signals:
+                # A closing terminal sends SIGHUP twice, so a repeat of that is no impatience.
+                signal.signal(each, signal.SIG_IGN if each.name == "SIGHUP" else signal.SIG_DFL)
+            if (name := signal.Signals(number).name) != "SIGINT":
+                loop.call_soon_threadsafe(logger.info, "Stopping on %s.", name)
             loop.call_soon_threadsafe(task.cancel)
 
-        for each in _SIGNALS:
+        for each in signals:
             signal.signal(each, stop)
         # Python runs handlers in the main thread only; with a handler of its own registered,
         # the loop also wakes for a signal that the system gave to another thread.
@@ -35,7 +47,7 @@ def run_until_stopped(main: Coroutine[Any, Any, object]) -> int | None:
             if received is None:
                 raise
 
-    previous = {each: signal.getsignal(each) for each in _SIGNALS}
+    previous = {each: signal.getsignal(each) for each in signals}
     try:
         asyncio.run(supervise())
     finally:

@@ -71,7 +71,9 @@ class PanelHealth:
         # A forecast committed since the reading is more recent evidence than the reading is.
         newer_source = newest.freshness["source"] if newest and newest.seq > self.seq else None
         if newer_source and not (self.status and self.status.alive):
-            return ("warming_up" if newer_source == "backfill" else "live"), ""
+            if newer_source != "backfill":
+                return "live", ""
+            return ("stale", "catching up on missed bars") if self.seq else ("warming_up", "")
         if self.status is None:
             return "warming_up", "waiting for the first bar"
         report = self.status.report

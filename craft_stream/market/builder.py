@@ -114,6 +114,12 @@ class BarBuilder:
             bars += self._without_trades(ends).bars()
         return bars
 
+    def close_complete(self, until: int) -> list[Bar]:
+        """Every tick before ``until`` has been added, so bars that end by then need no grace."""
+        if len(self._unverified):
+            return []
+        return self._close(self.watermark, min(until, self.watermark)).bars()
+
     def finish(self) -> list[Bar]:
         """The input has ended: close every bar."""
         return self.finish_as_columns().bars()
@@ -237,13 +243,13 @@ class BarBuilder:
             closes = self.grid.end_of(first) + self._settings.grace
             self._due = min(self._due, closes, first + 2 * self._hold)
 
-    def _close(self, watermark: int) -> BarColumns:
+    def _close(self, watermark: int, complete_until: int = NEVER) -> BarColumns:
         """Aggregate the pending ticks that can no longer change, and close the bars due."""
-        if watermark < self._due:
+        limit = max(watermark - self._settings.grace, complete_until)
+        if limit + self._settings.grace < self._due:
             return self._without_trades([])
         ticks, order = self._take_pending()
         ends = self.grid.ends(ticks.time)
-        limit = watermark - self._settings.grace
         ready = (ends <= limit) | (order < watermark - self._hold)
         rows = _in_order(ready, order, ticks.id)
         ordered, ends = ticks[rows], ends[rows]

@@ -11,13 +11,16 @@ from collections.abc import (
     Mapping,
     Sequence,
 )
+from contextlib import AbstractAsyncContextManager
 from enum import Enum, auto
 from importlib import import_module
 from importlib.metadata import entry_points
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+from craft_stream.clock import Clock
 from craft_stream.errors import InputError
-from craft_stream.market.ticks import NO_ID, Trade
+from craft_stream.market.settings import FeedSettings
+from craft_stream.market.ticks import NO_ID, Quote, Rejected, Trade
 
 ENTRY_POINT_GROUP = "craft_stream.feeds"
 
@@ -47,19 +50,32 @@ class Heartbeat(NamedTuple):
 
 class Signal(Enum):
     LOGGED_IN = auto()
-    BAD_ITEM = auto()
-    """Part of a frame could not be read; the rest could."""
+    SUBSCRIBED = auto()
 
 
-FeedEvent = Trade | Heartbeat | Signal
+Notice = Heartbeat | Signal | Rejected
+FeedEvent = Trade | Quote | Notice
 
 
 class UnknownSymbolError(InputError):
-    """Fails only the panels that hold the symbol."""
+    """Fails a panel that has never had a price for the symbol, unless it is only delisted."""
 
-    def __init__(self, venue: str, symbol: str) -> None:
-        super().__init__(f"{venue} does not know the symbol {symbol!r}")
+    def __init__(self, venue: str, symbol: str, *, is_delisted: bool = False) -> None:
+        verb = "has delisted" if is_delisted else "does not know"
+        super().__init__(f"{venue} {verb} the symbol {symbol!r}")
         self.symbol = symbol
+        self.is_delisted = is_delisted
+
+
+class SubscriptionRefusedError(InputError):
+    """The venue does not say which symbol is at fault, so halves of them are tried.
+
+    A feed that raises this must yield ``Signal.SUBSCRIBED`` for a request that succeeds.
+    """
+
+
+class LoginRefusedError(InputError):
+    """Fails the panels only if the same credentials have not worked before."""
 
 
 class TooManySymbolsError(InputError):
@@ -69,9 +85,22 @@ class TooManySymbolsError(InputError):
 class TryAgainError(Exception):
     """The venue cannot serve this connection or request now, but may later."""
 
+    def __init__(self, cause: str, least_wait: float = 0.0) -> None:
+        super().__init__(cause)
+        self.least_wait = least_wait
+        """In seconds."""
+
+
+class RateLimitError(TryAgainError):
+    """No request may be sent for ``least_wait``."""
+
+
+class RequestRefusedError(Exception):
+    """The venue does not serve this request, and asking again is no use."""
+
 
 class Feed:
-    """A websocket source of trades. Set ``url``, and write ``subscribe`` and ``parse``.
+    """A websocket source of trades or quotes. Set ``url``, and write ``subscribe`` and ``parse``.
 
     For a warm-up, also set ``rest_url`` and ``candle_sizes``, and write ``candles``.
     """
@@ -81,9 +110,11 @@ class Feed:
     candle_sizes: Sequence[int] = ()
     """The intervals, in nanoseconds, that ``candles`` can be asked for."""
 
-    # The members below, and the methods after ``candles``, are not public.
+    # The members below, and the methods after ``candles``, are for the built-in feeds.
     consecutive_ids = False
     """Trade ids rise by one for each symbol, so that a jump shows a loss."""
+    comparable_ids = True
+    """A trade has the same id in the stream and in REST. If not, they are joined by time."""
     omits_quiet_candles = True
     """If not, a missing candle is an outage."""
     has_sessions = False
@@ -92,6 +123,12 @@ class Feed:
     """Candles newer than this may be missing or incomplete."""
     request_interval = 0.1
     """Seconds between REST requests."""
+    region_advice = ""
+    """Another address to try where this one answers HTTP 451."""
+
+    def stream_delay(self) -> int:
+        """How far the stream runs behind the market by design, in nanoseconds."""
+        return 0
 
     def spell(self, symbol: str) -> str:
         """The venue's spelling of a symbol that the user wrote."""
@@ -102,7 +139,7 @@ class Feed:
         return ()
 
     def parse(self, frame: bytes) -> Iterable[FeedEvent]:
-        """The trades in one frame. Raise ``InputError`` to stop; any other error skips it."""
+        """The trades or quotes in one frame. ``InputError`` stops; any other error skips it."""
         raise NotImplementedError
 
     async def candles(
@@ -117,6 +154,12 @@ class Feed:
         """Pages that together hold every trade in [start, end] that came after ``last_id``."""
         raise NotImplementedError
 
+    async def has_traded(self, get: Get, symbol: str, start: int, end: int) -> bool:
+        async for page in self.trades(get, symbol, start, end, NO_ID):
+            if any(trade.time > start for trade in page):
+                return True
+        return False
+
     def login(self) -> Sequence[Any]:
         """Messages to send first. Subscribing then waits for ``Signal.LOGGED_IN``."""
         return ()
@@ -128,12 +171,43 @@ class Feed:
         """Raise what a REST reply means, where its status alone does not say."""
 
 
+class FeedConnection(Protocol):
+    """An open stream from a venue. Once it is over, its methods raise ``TryAgainError``."""
+
+    async def subscribe(self, symbols: Sequence[str]) -> None: ...
+
+    async def receive(self, trades: list[Trade], notices: list[Notice]) -> None:
+        """Waits for input, and appends it, so that what came before an error is kept."""
+
+    async def ping(self) -> None:
+        """Returns once all that the venue had sent before the call has been received."""
+
+
+class LibraryFeed(Feed):
+    """A venue reached through a library that owns its connections. Named as ``NAME:VENUE``."""
+
+    def __init__(self, venue: str) -> None:
+        self.venue = venue
+        self.reply_date = ""
+        """The Date header of the last REST reply."""
+
+    def connect(self) -> AbstractAsyncContextManager[FeedConnection]:
+        raise NotImplementedError
+
+    async def request(self, method: str, arguments: Mapping[str, Any]) -> Any:
+        """What ``get`` calls, in place of an HTTP request of its own."""
+        raise NotImplementedError
+
+    async def close(self) -> None:
+        raise NotImplementedError
+
+
 class LogPage(NamedTuple):
     """What a ``LogFeed`` has read."""
 
     trades: list[Trade]
+    rejected: list[Rejected]
     position: dict[str, str]
-    bad_entries: int = 0
     lost: bool = False
     """The log no longer held the entries just before these."""
     now: int | None = None
@@ -142,13 +216,19 @@ class LogPage(NamedTuple):
     """The log holds nothing more for now."""
     lead: int = 0
     """How far the ticks' stamps are ahead of the moments when they were written."""
+    problem: str = ""
+    """Why there is nothing to read, such as a stream that does not exist."""
 
 
 class LogFeed(Feed):
     """A source that keeps its trades, so that reading can go on from a stored position."""
 
+    def configure(self, settings: FeedSettings, grace: int, redis: str | None) -> None:
+        """Raises ``InputError`` for a mistake. ``redis`` is the URL where state is kept."""
+        raise NotImplementedError
+
     def read(
-        self, stream: str, symbols: Sequence[str], position: Mapping[str, str]
+        self, symbols: Sequence[str], position: Mapping[str, str], clock: Clock
     ) -> AsyncGenerator[LogPage, None]:
         """Pages without end. Raises ``TryAgainError`` when the log cannot be reached."""
         raise NotImplementedError
@@ -159,19 +239,25 @@ def feed_names() -> list[str]:
 
 
 def load_feed(name: str) -> Feed:
-    """A new feed, from the name of an entry point or from ``module:Class``."""
-    module_name, colon, class_name = name.partition(":")
-    points = entry_points(group=ENTRY_POINT_GROUP, name=name.lower())
-    if not colon and not points:
+    """A new feed, from the name of an entry point, ``ccxt:EXCHANGE`` or ``module:Class``."""
+    prefix, colon, suffix = name.partition(":")
+    point = next(iter(entry_points(group=ENTRY_POINT_GROUP, name=prefix.lower())), None)
+    if not (colon or point):
         raise InputError(f"unknown feed {name!r}; use {', '.join(feed_names())} or module:Class")
-    if colon and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        found = (
-            getattr(import_module(module_name), class_name) if colon else next(iter(points)).load()
-        )
-    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
-        raise InputError(f"cannot load the feed {name!r}: {error}") from None
+    found = _imported(name, point.load) if point else None
+    if isinstance(found, type) and issubclass(found, LibraryFeed):
+        return found(suffix)
+    if colon:
+        if os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())
+        found = _imported(name, lambda: getattr(import_module(prefix), suffix))
     if not (isinstance(found, type) and issubclass(found, Feed)):
         raise InputError(f"{name!r} is not a subclass of craft_stream.Feed")
     return found()
+
+
+def _imported(name: str, load: Callable[[], object]) -> object:
+    try:
+        return load()
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"cannot load the feed {name!r}: {error}") from None

@@ -7,34 +7,37 @@ from itertools import islice
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.market.feed import (
     Feed,
-    Heartbeat,
+    LibraryFeed,
     LogFeed,
-    Signal,
+    Notice,
     TryAgainError,
     feed_names,
     load_feed,
 )
 from craft_stream.market.sequence import Sequencer
-from craft_stream.market.ticks import AFTER_LOSS, NO_ID, Trade
+from craft_stream.market.ticks import AFTER_LOSS, NO_ID, Quote, Rejected, Trade, mid_price
 
 __all__ = ["FrameReader", "feed_names", "parse_frames"]
 
 _LINES_PER_BATCH = 20_000
+_NOT_AN_EVENT = Rejected("parse gave something that is neither a Trade nor a Quote")
 
 
 def parse_frames(
-    feed: Feed, frames: Iterable[str | bytes], trades: list[Trade], others: list[Heartbeat | Signal]
+    feed: Feed, frames: Iterable[str | bytes], trades: list[Trade], notices: list[Notice]
 ) -> None:
     """Appends the frames' events, so that those before an error of the venue's are kept.
 
-    Whatever cannot be read is a ``Signal.BAD_ITEM``.
+    Quotes become trades at their mid price. Whatever cannot be read is ``Rejected``.
     """
     for frame in frames:
         try:
             for event in feed.parse(frame.encode() if isinstance(frame, str) else frame):
                 if not isinstance(event, Trade):
-                    others.append(event)
-                    continue
+                    event = mid_price(event) if isinstance(event, Quote) else event
+                    if not isinstance(event, Trade):
+                        notices.append(event if isinstance(event, Notice) else _NOT_AN_EVENT)
+                        continue
                 symbol, time, price, size, number, kind = event
                 if not (type(time) is type(number) is int and type(price) is type(size) is float):
                     time, number = int(time), int(number)
@@ -42,13 +45,13 @@ def parse_frames(
                 if type(symbol) is str and 0 < time < 2**63 and NO_ID <= number < 2**63:
                     trades.append(event)
                 else:
-                    others.append(Signal.BAD_ITEM)
+                    notices.append(Rejected("a trade's symbol, time or id is out of range"))
         except (InputError, ServiceError, TryAgainError):
             raise
         except NotImplementedError:
             raise InputError(f"{type(feed).__name__} has no parse method") from None
-        except Exception:
-            others.append(Signal.BAD_ITEM)
+        except Exception as error:
+            notices.append(Rejected(f"parsing a frame raised {type(error).__name__}: {error}"))
 
 
 class FrameReader:
@@ -56,7 +59,7 @@ class FrameReader:
 
     def __init__(self, format: str) -> None:
         self._feed = load_feed(format)
-        if isinstance(self._feed, LogFeed):
+        if isinstance(self._feed, LogFeed | LibraryFeed):
             raise InputError(f"--format: the feed {format!r} has no frames to read from a file")
         self._sequencer = Sequencer()
         self.spell = self._feed.spell
@@ -84,10 +87,12 @@ class FrameReader:
 
     def _trades(self, batch: list[bytes | str]) -> list[Trade]:
         trades: list[Trade] = []
-        others: list[Heartbeat | Signal] = []
+        notices: list[Notice] = []
         for frame in batch:
             # An error that the venue sent then is no reason to stop now.
             with suppress(InputError, ServiceError, TryAgainError):
-                parse_frames(self._feed, [frame], trades, others)
-        self.counters["bad_frame"] += others.count(Signal.BAD_ITEM)
+                parse_frames(self._feed, [frame], trades, notices)
+        for notice in notices:
+            if isinstance(notice, Rejected):
+                self.counters[notice.cause] = self.counters.get(notice.cause, 0) + 1
         return trades

@@ -1,4 +1,4 @@
-"""Finds repeats and losses in trades whose ids rise by one for each symbol."""
+"""Finding the repeats and losses in a stream of trades, by their ids or else by their times."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -32,15 +32,24 @@ class _SymbolIds:
 
 
 class Sequencer:
+    """For trades whose ids rise by one for each symbol."""
+
     def __init__(self, last_trades: dict[str, tuple[int, int]] | None = None) -> None:
         self._symbols = {
             symbol: _SymbolIds(0, last, time)
             for symbol, (last, time) in (last_trades or {}).items()
         }
 
+        self.disordered_at = NEVER
+        """The last time at which a trade was stamped earlier than the one numbered before it."""
+
     def last_trades(self) -> dict[str, tuple[int, int]]:
         """The id and time up to which each symbol is complete."""
         return {symbol: (ids.last, ids.time) for symbol, ids in self._symbols.items()}
+
+    def complete_until(self, symbol: str) -> int:
+        """The time of the symbol's newest trade that has no id missing before it."""
+        return self._symbols[symbol].time if symbol in self._symbols else NEVER
 
     def admit(self, trades: Iterable[Trade]) -> list[Trade]:
         """The trades not seen before."""
@@ -51,10 +60,15 @@ class Sequencer:
             if ids is None:
                 self._symbols[trade.symbol] = _SymbolIds(number, number, trade.time)
             elif number == ids.last + 1:
+                if trade.time < ids.time:
+                    self.disordered_at = trade.time
                 ids.last, ids.time = number, trade.time
                 while ids.ahead and ids.last + 1 in ids.ahead:
                     ids.last += 1
-                    ids.time = ids.ahead.pop(ids.last)
+                    time = ids.ahead.pop(ids.last)
+                    if time < ids.time:
+                        self.disordered_at = time
+                    ids.time = time
             elif number > ids.last:
                 if number in ids.ahead:
                     continue
@@ -107,3 +121,34 @@ class Sequencer:
             ids.last = max(ids.last, ids.announced_id)
             ids.ahead = {}
         return losses
+
+
+class TimeSplice:
+    """Joins trades from REST to those from the stream, where their ids cannot be matched.
+
+    For each symbol, one source has all trades up to some time, and the other all after it.
+    """
+
+    def __init__(self, latest: dict[str, int] | None = None) -> None:
+        self.latest = latest or {}
+        """The time of each symbol's newest trade from either source."""
+        self._stream_starts_after = dict(self.latest)
+
+    def record(self, trades: Iterable[Trade], believed_until: int) -> None:
+        for trade in trades:
+            if self.latest.get(trade.symbol, NEVER) < trade.time <= believed_until:
+                self.latest[trade.symbol] = trade.time
+
+    def new_from_rest(self, trades: Iterable[Trade]) -> list[Trade]:
+        """Those of a refill, in order of time, that are new. The stream goes on after them."""
+        fresh = [trade for trade in trades if trade.time > self.latest.get(trade.symbol, NEVER)]
+        self._stream_starts_after |= {trade.symbol: trade.time for trade in fresh}
+        return fresh
+
+    def restart_stream(self) -> None:
+        """A new connection may begin by repeating recent trades."""
+        self._stream_starts_after = dict(self.latest)
+
+    def new_from_stream(self, trades: Iterable[Trade]) -> list[Trade]:
+        starts = self._stream_starts_after
+        return [trade for trade in trades if trade.time > starts.get(trade.symbol, NEVER)]

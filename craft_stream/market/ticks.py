@@ -1,8 +1,9 @@
-"""Trades, one at a time and in columns."""
+"""Trades and quotes, one at a time and in columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
+from math import isnan, nan
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -38,6 +39,37 @@ class Trade(NamedTuple):
     id: int = NO_ID
     """The venue's number for it, if it has one; repeats are then dropped."""
     kind: int = REGULAR
+
+
+class Quote(NamedTuple):
+    """The best bid and ask, for a market that reports no trades. Its mid price is used."""
+
+    symbol: str
+    time: int
+    """When it was quoted, in UTC nanoseconds."""
+    bid: float | None
+    ask: float | None
+    """None, NaN or zero means that a side is missing."""
+    id: int = NO_ID
+
+
+class Rejected(NamedTuple):
+    """Input that gives no price. It is counted under ``cause``."""
+
+    detail: str
+    cause: str = "bad_frame"
+    symbol: str | None = None
+
+
+def mid_price(quote: Quote) -> Trade | Rejected:
+    """A trade of no size at (bid + ask) / 2, unless the quote is one-sided or crossed."""
+    bid, ask = float(quote.bid or nan), float(quote.ask or nan)
+    if isnan(bid) or isnan(ask) or bid == 0 or ask == 0:
+        return Rejected(f"{quote.symbol!r} lacks a bid or an ask", "one_sided_quote", quote.symbol)
+    if bid > ask:
+        detail = f"{quote.symbol!r} has a bid of {bid} above its ask of {ask}"
+        return Rejected(detail, "crossed_quote", quote.symbol)
+    return Trade(quote.symbol, quote.time, (bid + ask) / 2, 0.0, quote.id)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

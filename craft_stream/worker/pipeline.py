@@ -133,6 +133,7 @@ class PanelPipeline:
         self._clock = clock
         self._committer = Committer(lease, buffer, report, clock)
         self._source_state: tuple[PanelState, str] = ("live", "")
+        self._is_resumed = engine.seq > 0
         self._has_been_live = False
         self._has_only_backfill = False
         self._snapshot_bars = buffer.snapshots[-1].bars if buffer.snapshots else 0
@@ -266,7 +267,11 @@ class PanelPipeline:
     def _update_report(self) -> None:
         state, detail = self._source_state
         bars_to_go = self.engine.bars_until_forecast
-        if state == "live" and (bars_to_go or not self.engine.seq or self._has_only_backfill):
+        if state == "live" and (bars_to_go or not self.engine.seq):
+            state = "warming_up"
+        elif state == "live" and self._has_only_backfill and self._is_resumed:
+            state, detail = "stale", "catching up on missed bars"
+        elif state == "live" and self._has_only_backfill:
             state = "warming_up"
         self._report.state = state
         self._report.detail = detail

@@ -62,7 +62,7 @@ async def forecasts_across_a_kill(shared, tmp_path):
         (tmp_path / "c.toml").write_text(f'feed = "binance"\n{urls}{MODEL}{panel}')
         arguments = ("run", "--config", "c.toml", "--port", "0", "--record", "{panel}.jsonl")
         live = []
-        for minute, stop in ((63, signal.SIGKILL), (70, signal.SIGTERM)):
+        for minute, stop in ((63, signal.SIGKILL), (70, signal.SIGHUP)):
             async with command(tmp_path, *arguments) as process:
                 url = f"{await stream_url(process)}&after={len(live)}"
                 async with connect(url, proxy=None) as socket:
@@ -75,6 +75,7 @@ async def forecasts_across_a_kill(shared, tmp_path):
             venue.drop()
             venue.skip(at(minute + 3))
     assert process.returncode == 0 and "Traceback" not in errors
+    assert "Stopping on SIGHUP" in errors
     return live
 
 

@@ -3,16 +3,22 @@
 import asyncio
 import functools
 import inspect
-from contextlib import asynccontextmanager
+import os
+import ssl
+import subprocess
+from contextlib import asynccontextmanager, closing, suppress
 
 import numpy as np
 import orjson
 
+from craft_stream import net
+from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.market.times import MINUTE
 from craft_stream.sources.live.panel_plans import PanelOptions, plan_panels
 from craft_stream.sources.live.run import run_panels
 from craft_stream.store.connection import connect_url
 from craft_stream.worker.worker import Worker
+from tests.support.browser import required
 
 SMALL_MODEL = {"history": 46, "window": 2, "warmup": 30, "min_segment": 3}
 LIBRARY_BARS = 50
@@ -76,9 +82,9 @@ class Run:
 
 
 @asynccontextmanager
-async def running(server, panel_plans):
+async def running(server, panel_plans, clock=SYSTEM_CLOCK):
     async with connect_url(server.url) as client, Worker(client) as worker:
-        task = asyncio.create_task(run_panels(worker, panel_plans))
+        task = asyncio.create_task(run_panels(worker, panel_plans, clock))
         try:
             yield Run(task, worker.reader)
         finally:
@@ -87,9 +93,9 @@ async def running(server, panel_plans):
 
 
 @asynccontextmanager
-async def following(server, venue, **values):
+async def following(server, venue, clock=SYSTEM_CLOCK, **values):
     """A run of the venue's usual pair, once it has subscribed."""
-    async with running(server, venue_plans(venue, **values)) as run:
+    async with running(server, venue_plans(venue, **values), clock) as run:
         await run.until(lambda: venue.subscribed() >= set(venue.pair))
         yield run
 
@@ -113,3 +119,59 @@ def assert_true_to_tape(bars, tape, symbols, size=MINUTE):
 def assert_unbroken(bars, size=MINUTE):
     assert set(np.diff([bar.time for bar in bars])) == {size}
     assert not any(bar.after_gap for bar in bars)
+
+
+def cut_off(venue):
+    venue.broken["socket"] = 503
+    venue.drop()
+
+
+async def reconnected(run, venue, symbols=None):
+    venue.broken["socket"] = 0
+    await run.until(lambda: venue.subscribed() == set(symbols or venue.pair))
+
+
+def make_certificate(folder):
+    """A self-signed certificate for 127.0.0.1 with its key, and a server's context for it."""
+    path = folder / "certificate.pem"
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test"
+    files = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", path, "-keyout", folder / "key.pem"]
+    subprocess.run([required("openssl"), *request.split(), *files], check=True, capture_output=True)
+    path.write_text(path.read_text() + (folder / "key.pem").read_text())
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(path)
+    return path, context
+
+
+async def relay(reader, writer, port):
+    """Join an accepted connection to a port on loopback, until either side closes."""
+
+    async def copy(source, target):
+        with closing(target), suppress(OSError):
+            while data := await source.read(2**16):
+                target.write(data)
+
+    far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
+    await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+
+@asynccontextmanager
+async def socks_proxy(variable, monkeypatch):
+    """A SOCKS5 proxy to loopback ports, named by that variable alone. Gives the ports asked for."""
+    ports = []
+
+    async def serve(reader, writer):
+        _, methods = await reader.readexactly(2)
+        await reader.readexactly(methods)
+        writer.write(b"\x05\x00")
+        assert await reader.readexactly(8) == b"\x05\x01\x00\x01\x7f\x00\x00\x01"
+        ports.append(int.from_bytes(await reader.readexactly(2)))
+        writer.write(b"\x05\x00\x00\x01" + bytes(6))
+        await relay(reader, writer, ports[-1])
+
+    with closing(await asyncio.start_server(serve, "127.0.0.1", 0)) as server:
+        for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+            monkeypatch.delenv(name)
+        monkeypatch.setenv(variable, f"socks5://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        monkeypatch.setattr(net, "bypasses_proxy", lambda host: False)
+        yield ports

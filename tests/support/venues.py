@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from collections import Counter
 from contextlib import suppress
 from datetime import datetime
@@ -55,6 +56,7 @@ class MockVenue:
 
     capture = marker = path = ""
     fills_quiet_candles = True
+    tls = None
 
     def __init__(self, shared, tape, now):
         self.tape, self.now = tape, now
@@ -73,11 +75,14 @@ class MockVenue:
         self._candles = {}
 
     async def __aenter__(self):
-        self._server = await serve(self._serve, "127.0.0.1", 0, process_request=self._answer)
+        self._server = await serve(
+            self._serve, "127.0.0.1", 0, process_request=self._answer, ssl=self.tls
+        )
         port = self._server.sockets[0].getsockname()[1]
+        secure = "s" if self.tls else ""
         self.urls = {
-            "feed_url": f"ws://127.0.0.1:{port}{self.path}",
-            "rest_url": f"http://127.0.0.1:{port}",
+            "feed_url": f"ws{secure}://127.0.0.1:{port}{self.path}",
+            "rest_url": f"http{secure}://127.0.0.1:{port}",
         }
         return self
 
@@ -115,6 +120,15 @@ class MockVenue:
         for socket in self.clients:
             socket.transport.close()
         self.clients.clear()
+
+    def forget_subscription(self, *symbols):
+        """The socket stays open, and answers pings."""
+        for subscribed in self.clients.values():
+            subscribed -= set(symbols)
+
+    def delist(self, symbol, since):
+        self.tape = [t for t in self.tape if t.symbol != symbol or t.time < since]
+        self.symbols.remove(symbol)
 
     def subscribed(self):
         return set().union(*self.clients.values())
@@ -160,9 +174,12 @@ class MockVenue:
     def greeting(self):
         return []
 
+    def kind_of(self, path):
+        return "trades" if path.lower().endswith("trades") else "candles"
+
     def _answer(self, connection, request):
         url = urlsplit(request.path)
-        kind = "trades" if url.path.lower().endswith("trades") else "candles"
+        kind = self.kind_of(url.path)
         if "Upgrade" in request.headers:
             status = self.broken["socket"]
             return connection.respond(status, "") if status else None
@@ -184,6 +201,9 @@ class Binance(MockVenue):
     pair = ("BTCUSDT", "ETHUSDT")
 
     def reply(self, message, symbols):
+        if any("$" in name for name in message["params"]):
+            yield {"code": 2, "msg": "Invalid request: invalid stream"}
+            return
         symbols |= {name.removesuffix("@aggTrade").upper() for name in message["params"]}
         yield {"result": None, "id": message["id"]}
 
@@ -217,11 +237,12 @@ class Coinbase(MockVenue):
     pair = ("BTC-USD", "ETH-USD")
     fills_quiet_candles = False
     lag = 2 * MINUTE
+    refusal = "is not a valid product"
 
     def reply(self, message, symbols):
         products = message["product_ids"]
         if unknown := sorted(set(products) - self.symbols):
-            reason = f"{unknown[0]} is not a valid product"
+            reason = f"{unknown[0]} {self.refusal}"
             yield {"type": "error", "message": "Failed to subscribe", "reason": reason}
             return
         symbols |= set(products)
@@ -264,9 +285,10 @@ class Kraken(MockVenue):
     name, capture, marker, path = "kraken", "kraken_v2_trade_2026.jsonl", '"trade_id"', "/v2"
     pair = ("BTC/USD", "ETH/USD")
     depth = 720
+    system = "online"
 
     def greeting(self):
-        return [json.loads(self.lines[0])]
+        return [json.loads(self.lines[0].replace("online", self.system))]
 
     def reply(self, message, symbols):
         assert message["params"]["snapshot"] is False
@@ -327,6 +349,8 @@ class Alpaca(MockVenue):
             yield self._documented('"authenticated"' if self._logged_in else "402")
         elif not self._logged_in:
             yield self._documented("401")
+        elif any("$" in symbol for symbol in message["trades"]):
+            yield self._documented("400")
         elif len(symbols | set(message["trades"])) > self.symbol_limit:
             yield self._documented("405")
         else:
@@ -350,7 +374,10 @@ class Alpaca(MockVenue):
     def rest(self, kind, path, query, headers):
         if (headers.get("APCA-API-KEY-ID"), headers.get("APCA-API-SECRET-KEY")) != self.keys:
             return 403, {"message": "forbidden."}
-        if query.get("feed", "sip") != "iex":
+        tape = query.get("feed", "sip")
+        if tape not in ("iex", "sip", "otc", "boats"):
+            return 400, {"message": f"invalid feed: {tape}"}
+        if tape != "iex" and _time(query["end"]) > time.time_ns() - 15 * MINUTE:
             return 403, {"message": "subscription does not permit querying recent SIP data"}
         symbol, start, end = query["symbols"], _time(query["start"]), _time(query["end"])
         if kind == "trades":

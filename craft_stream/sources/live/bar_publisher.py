@@ -19,9 +19,11 @@ from craft_stream.worker.pipeline import BarSink
 
 _ALWAYS_SHOWN = (
     "bad_frame",
+    "crossed_quote",
     "gap",
     "incomplete_bar",
     "missed_trades",
+    "one_sided_quote",
     "overflow",
     "reconnect",
     "refilled_trades",
@@ -43,7 +45,9 @@ class BarPublisher:
         self._index = {symbol: i for i, symbol in enumerate(plan.venue_symbols)}
         self._cursor = sink.cursor
         self._has_gap = False
-        self._unpriced = np.full(len(self._index), sink.last_time is None)
+        # The warm-up only begins once every symbol has had a price.
+        has_begun = sink.bars_until_forecast < plan.options.model.warmup
+        self._unpriced = np.full(len(self._index), not has_begun)
         self._recorder = plan.record and Recorder(
             plan.record, plan.spec.symbols, plan.bar_size, sink.last_time
         )
@@ -53,9 +57,17 @@ class BarPublisher:
             self._recorder.close()
 
     @property
+    def has_published(self) -> bool:
+        return self._sink.last_time is not None
+
+    @property
+    def bars_until_forecast(self) -> int:
+        return self._sink.bars_until_forecast
+
+    @property
     def unpriced(self) -> list[str]:
-        """The symbols of a new panel that no bar has had a price for."""
-        return list(compress(self._plan.spec.symbols, self._unpriced))
+        """The symbols of a new panel that no bar has had a price for, as the venue spells them."""
+        return list(compress(self._plan.venue_symbols, self._unpriced))
 
     def include_counters(self, counters: Mapping[str, int]) -> None:
         """Each stage keeps its own counters, from zero. Their sums go out with every bar."""
@@ -80,7 +92,7 @@ class BarPublisher:
 
     def mark_gap(self) -> None:
         """Input was lost, so the next bar does not follow on from the last."""
-        self._has_gap = self._sink.last_time is not None
+        self._has_gap = self.has_published
 
     async def publish(self, bars: Sequence[Bar], now: int, checkpoint: Checkpoint | None) -> None:
         """Bars from the builder. A bar that ``now`` shows to be superseded counts as backfill.
@@ -109,7 +121,9 @@ class BarPublisher:
     async def _update(self, bar: Bar, backfill: bool) -> None:
         if self._sink.last_time is not None and bar.time <= self._sink.last_time:
             return
-        if self._has_gap or bar.after_gap:
+        if not self.has_published:
+            bar = replace(bar, after_gap=False)
+        elif self._has_gap or bar.after_gap:
             bar = replace(bar, after_gap=True)
             self._has_gap = False
             self._counters["gap"] += 1

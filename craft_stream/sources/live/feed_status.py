@@ -10,7 +10,6 @@ from craft_stream.sources.live.panel_plans import PanelPlan
 from craft_stream.worker.pipeline import BarSink
 
 CONNECTING = "connecting"
-_SYMBOLS_NAMED = 10
 
 logger = logging.getLogger(__name__)
 
@@ -29,10 +28,10 @@ class FeedStatus:
         *,
         down: str | None = None,
         last_trade: int = NEVER,
-        unpriced: Sequence[str] = (),
-        remark: str = "",
+        doubt: str = "",
+        remarks: Sequence[str] = (),
     ) -> None:
-        """``down`` is why the feed is down. ``last_trade`` is the time of the newest trade."""
+        """``down`` is why the feed is down, and ``doubt`` why its prices may be out of date."""
         options = self._plan.options
         hours = self._plan.grid.hours
         silence = now - last_trade if last_trade != NEVER else 0
@@ -45,10 +44,15 @@ class FeedStatus:
         elif silence > max(options.feed.feed_timeout, 2 * self._plan.bar_size):
             is_shut = not hours and silence > options.read.max_silence
             since = f"no trades since {format_time(last_trade - last_trade % SECOND)}"
-            await self.set("market_shut" if is_shut else "stale", since)
+            await self.set("market_shut" if is_shut else "stale", _joined(since, *remarks))
+        elif doubt:
+            await self.set("stale", _joined(doubt, *remarks))
         else:
-            silent = f"no price yet for {', '.join(unpriced[:_SYMBOLS_NAMED])}" if unpriced else ""
-            await self.set("live", "; ".join(filter(None, [self._warm_up_left(), silent, remark])))
+            await self.set("live", _joined(self._warm_up_left(), *remarks))
+
+    async def catching_up(self, detail: str) -> None:
+        """The panel is taking in its past. One that has forecast before is not warming up."""
+        await self.set("warming_up" if self._sink.bars_until_forecast else "stale", detail)
 
     async def set(self, state: PanelState, detail: str) -> None:
         if (state, detail) == (self._state, self._detail):
@@ -78,3 +82,7 @@ class FeedStatus:
             logger.info("%s: warming up: %s%s.", self._plan.name, text, hint)
             self._logged_tenth = tenth
         return text
+
+
+def _joined(*remarks: str) -> str:
+    return "; ".join(filter(None, remarks))

@@ -1,11 +1,13 @@
-"""A panel fed from a log of ticks, such as a Redis Stream."""
+"""A panel fed from a log of ticks, such as a Redis Stream or a Kafka topic."""
 
 import asyncio
 import logging
 from collections import Counter
+from collections.abc import AsyncIterator
 from contextlib import aclosing
 
 from craft_stream.clock import Clock
+from craft_stream.errors import InputError
 from craft_stream.market.bars import Bar
 from craft_stream.market.feed import LogFeed, LogPage, TryAgainError
 from craft_stream.market.ticks import Ticks
@@ -18,6 +20,7 @@ from craft_stream.sources.live.cursor import (
     LogPosition,
 )
 from craft_stream.sources.live.feed_status import FeedStatus
+from craft_stream.sources.live.input_problems import InputProblems
 from craft_stream.sources.live.panel_plans import PanelPlan
 from craft_stream.sources.live.retries import new_backoff
 from craft_stream.sources.live.venues.venue_clock import NOTICEABLE_SKEW
@@ -48,6 +51,8 @@ class LogSource:
         self._is_joined = bool(self._position)
         """Whether a bar has been made from the log, as opposed to the history file."""
         self._remark = ""
+        self._feed_problem = ""
+        self._problems = InputProblems(plan, publisher)
         self._counters: Counter[str] = Counter()
         publisher.include_counters(self._counters)
         publisher.include_counters(self._builder.counters)
@@ -55,14 +60,15 @@ class LogSource:
     async def run(self) -> None:
         if not self._is_joined:
             self._builder.skip_to(NEVER, follows=False)
-        stream = self._plan.options.feed.stream
         backoff = new_backoff()
+        has_read = False
         while True:
             try:
-                pages = self._feed.read(stream, self._plan.venue_symbols, self._position)
+                pages = self._feed.read(self._plan.venue_symbols, self._position, self._clock)
                 async with aclosing(pages):
-                    async for page in pages:
+                    while page := await self._next_page(pages, has_read):
                         await self._take(page)
+                        has_read = True
                         backoff.reset()
             except TryAgainError as error:
                 delay = backoff.next_delay()
@@ -71,8 +77,18 @@ class LogSource:
                 await self._status.report(self._clock.now(), down=str(error))
                 await asyncio.sleep(delay)
 
+    @staticmethod
+    async def _next_page(pages: AsyncIterator[LogPage], has_read: bool) -> LogPage:
+        try:
+            return await anext(pages)
+        except InputError as error:
+            # Settings that have worked are no mistake: a server may come back before its users do.
+            if has_read:
+                raise TryAgainError(str(error)) from None
+            raise
+
     async def _take(self, page: LogPage) -> None:
-        self._counters["bad_frame"] += page.bad_entries
+        self._note_problems(page)
         bars = self._build(page)
         self._position = page.position
         # By the local clock, old ticks with stamps that run ahead would pass for new ones.
@@ -84,9 +100,20 @@ class LogSource:
             now,
             # Entries that wait to be read are no silence.
             last_trade=self._last_trade if page.idle else NEVER,
-            unpriced=self._publisher.unpriced,
-            remark=self._skew(page),
+            remarks=[page.problem, *self._problems.summary(), self._skew(page)],
         )
+
+    def _note_problems(self, page: LogPage) -> None:
+        if page.problem and page.problem != self._feed_problem:
+            logger.warning("%s: %s.", self._plan.name, page.problem)
+        self._feed_problem = page.problem
+        self._problems.see(page.trades)
+        for rejected in page.rejected:
+            if rejected.symbol is None or rejected.symbol in self._plan.venue_symbols:
+                self._counters[rejected.cause] += 1
+                self._problems.reject(rejected)
+            else:
+                self._counters["unknown_symbol"] += 1
 
     def _build(self, page: LogPage) -> list[Bar]:
         builder = self._builder
@@ -110,7 +137,7 @@ class LogSource:
         return bars
 
     def _is_another_log(self, page: LogPage) -> bool:
-        if not self._position or self._position.keys() == page.position.keys():
+        if self._position.keys() <= page.position.keys():
             return False
         logger.warning(
             "%s: its bars so far came from %s, and now come from %s. For another market, use "

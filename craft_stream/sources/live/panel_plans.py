@@ -10,13 +10,14 @@ from urllib.parse import urlsplit
 from craft_stream.errors import InputError
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.candles import candle_size
-from craft_stream.market.feed import Feed, LogFeed, load_feed
+from craft_stream.market.feed import Feed, LibraryFeed, LogFeed, load_feed
 from craft_stream.market.hours import BarGrid
 from craft_stream.market.recording import check_recordable
+from craft_stream.market.settings import FeedSettings
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
-from craft_stream.sources.live.settings import FeedSettings, LiveInputSettings
+from craft_stream.sources.live.settings import LiveInputSettings
 from craft_stream.store.settings import PanelSettings, check_panel_name
 from craft_stream.worker.pipeline import PanelSpec
 
@@ -123,11 +124,16 @@ def _plan(
     if not (name and symbols and bar_size):
         missing = "--feed" if not name else "--symbols" if not symbols else "--bar"
         raise InputError(
-            f"{missing} is missing, as in: run --feed binance --symbols BTCUSDT,ETHUSDT --bar 1m"
+            f"{missing} is missing, as in: run --feed coinbase --symbols BTC-USD,ETH-USD --bar 1m"
         )
-    source = name if ":" in name else name.lower()
-    feed = _configured_feed(source, options.feed, redis)
-    feed = feeds.setdefault((source, feed.url, feed.rest_url), feed)
+    feed = load_feed(name)
+    is_own_class = ":" in name and not isinstance(feed, LibraryFeed)
+    source = name if is_own_class else name.lower()
+    if isinstance(feed, LogFeed):
+        feed.configure(options.feed, options.read.grace, redis)
+    else:
+        _set_addresses(feed, options.feed)
+        feed = feeds.setdefault((source, feed.url, feed.rest_url), feed)
     spelled = tuple(feed.spell(symbol) for symbol in symbols)
     if twice := _repeated(spelled):
         raise InputError(f"--symbols names {twice!r} twice")
@@ -154,17 +160,13 @@ def _repeated(symbols: Sequence[str]) -> str | None:
     return next((symbol for i, symbol in enumerate(symbols) if symbol in symbols[:i]), None)
 
 
-def _configured_feed(name: str, settings: FeedSettings, redis: str | None) -> Feed:
-    feed = load_feed(name)
-    if isinstance(feed, LogFeed):
-        feed.url = settings.feed_url or redis or ""
-        if not feed.url:
-            raise InputError(f"--feed {name} needs --feed-url, or --redis if the ticks are there")
-        return feed
+def _set_addresses(feed: Feed, settings: FeedSettings) -> None:
     usual_host = urlsplit(feed.url).hostname
     feed.url = settings.feed_url or feed.url
     host = _checked_host(feed.url, "--feed-url", ("ws", "wss"))
-    if settings.rest_url:
+    if settings.rest_url == "none":
+        feed.rest_url = ""
+    elif settings.rest_url:
         _checked_host(settings.rest_url, "--rest-url", ("http", "https"))
         feed.rest_url = settings.rest_url
     elif feed.rest_url and host != usual_host:
@@ -173,8 +175,9 @@ def _configured_feed(name: str, settings: FeedSettings, redis: str | None) -> Fe
             "--feed-url is on another host: give --rest-url too for warm-up and refills."
         )
         feed.rest_url = ""
+    if isinstance(feed, LibraryFeed) and not feed.rest_url:
+        raise InputError(f"--feed {settings.feed} needs --rest-url, to list its markets")
     feed.login()
-    return feed
 
 
 def _checked_host(url: str, flag: str, schemes: tuple[str, str]) -> str:

@@ -70,7 +70,7 @@ async def follow(plan: PanelPlan, venue: Venue, clock: Clock, sink: BarSink) -> 
     with closing(BarPublisher(plan, sink, clock, cursor.counters)) as publisher:
         status = FeedStatus(plan, sink)
         if plan.options.feed.history_file and cursor.position is None:
-            await status.set("warming_up", "reading the history file")
+            await status.catching_up("reading the history file")
             bars = await asyncio.to_thread(
                 read_history_file, plan, builder.closed_until, clock.now()
             )

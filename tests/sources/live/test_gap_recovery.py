@@ -13,16 +13,21 @@ from craft_stream.sources.live.cursor import (
     decode_cursor,
 )
 from craft_stream.sources.live.feed_status import FeedStatus
+from craft_stream.sources.live.venues.backfill import Backfill
+from craft_stream.sources.live.venues.delistings import Delistings
 from craft_stream.sources.live.venues.gap_recovery import GapRecovery
 from craft_stream.sources.live.venues.trade_queue import TradeBatch
 from craft_stream.sources.live.venues.venue import Venue
+from craft_stream.store.worker_report import WorkerReport
 from craft_stream.worker.pipeline import PanelPipeline
 from tests.support.live import (
     LIBRARY_BARS,
     assert_true_to_tape,
     assert_unbroken,
+    cut_off,
     following,
     in_loop,
+    reconnected,
     venue_plans,
 )
 from tests.support.venues import (
@@ -38,16 +43,6 @@ from tests.support.venues import (
 )
 
 every_venue = pytest.mark.parametrize("kind", VENUES)
-
-
-async def reconnected(run, venue):
-    venue.broken["socket"] = 0
-    await run.until(lambda: venue.subscribed() == set(venue.pair))
-
-
-def cut_off(venue):
-    venue.broken["socket"] = 503
-    venue.drop()
 
 
 @every_venue
@@ -90,14 +85,18 @@ async def test_a_new_panel_warms_up_then_is_live_at_once_on_the_newest_candle(
 async def test_a_refill_after_a_long_silence_counts_no_trade_twice(shared):
     async with mock(Alpaca, shared, 2, 2, every=SECOND) as server:
         [plan] = venue_plans(server, bar="5m")
-        sink = AsyncMock(cursor=None, last_time=None)
+        sink = AsyncMock(cursor=None, last_time=None, bars_until_forecast=0)
         venue, cursor = Venue("alpaca", plan.feed, SYSTEM_CLOCK), decode_cursor(plan, None, None)
         publisher = BarPublisher(plan, sink, SYSTEM_CLOCK, {})
-        recovery = GapRecovery(plan, venue, cursor, publisher, FeedStatus(plan, sink))
+        backfill = Backfill(plan, venue, Delistings(plan, publisher), SYSTEM_CLOCK)
+        status = FeedStatus(plan, sink)
+        recovery = GapRecovery(plan, cursor, backfill, publisher, status, SYSTEM_CLOCK, venue.clock)
         frames = map(json.dumps, server.frames(server.tape))
         trades = [trade for frame in frames for trade in plan.feed.parse(frame)]
-        await recovery.take(TradeBatch(trades=trades, confirmed=at(4.5)), at(4.5), list)
-        await recovery.take(TradeBatch(confirmed=at(4.6)), at(4.6), list)
+        await recovery.take(
+            TradeBatch(trades=trades, confirmed=at(4.5)), at(4.5), list, is_doubted=False
+        )
+        await recovery.take(TradeBatch(confirmed=at(4.6)), at(4.6), list, is_doubted=False)
         await venue.close()
     assert server.requests
     assert_true_to_tape(cursor.builder.finish(), server.tape, server.pair, 5 * MINUTE)
@@ -312,3 +311,22 @@ async def test_a_night_makes_no_bars_and_its_move_is_not_a_gap(calendar, shared,
     assert [bar.time for bar in bars[-3:]] == [close, opening + MINUTE, opening + 2 * MINUTE]
     assert not any(bar.after_gap for bar in bars)
     assert_true_to_tape(bars, tape, venue.pair)
+
+
+@in_loop
+async def test_a_panel_that_is_taken_over_never_says_that_it_is_warming_up(
+    shared, valkey, monkeypatch
+):
+    async with mock(Binance, shared, 100) as venue:
+        async with following(valkey, venue) as run:
+            await venue.play(at(62.4))
+            await run.bars(at(62))
+        venue.drop()
+        venue.skip(at(90.2))
+        states, encode = set(), WorkerReport.encode
+        monkeypatch.setattr(WorkerReport, "encode", lambda r: states.add(r.state) or encode(r))
+        async with following(valkey, venue) as run:
+            await venue.play(at(92.5))
+            await run.bars(at(92))
+            await run.state("live")
+    assert "stale" in states and "warming_up" not in states

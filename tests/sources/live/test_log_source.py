@@ -161,3 +161,50 @@ async def test_a_key_that_is_not_a_stream_is_named(valkey):
     async with running(valkey, stream_plans(valkey)) as run:
         with pytest.raises(InputError, match="--stream: cannot read ticks"):
             await run.task
+
+
+GOOD = {"symbol": PAIR[0], "price": 7}
+
+
+@pytest.mark.parametrize(
+    ("stream", "fields", "seen"),
+    [
+        ("tick", GOOD, "there is no stream 'ticks' yet; this server has 'tick'"),
+        ("ticks", None, "the stream 'ticks' is empty"),
+        ("ticks", {"data": "{}"}, "a tick has no symbol; its fields are ['data']"),
+        ("ticks", GOOD | {"price": "7,5"}, "a tick's price is not a number: '7,5'"),
+        (
+            "ticks",
+            GOOD | {"symbol": "btc-usd"},
+            "ticks for 'btc-usd', but none so far for 'BTC-USD'",
+        ),
+        ("ticks", GOOD | {"price": 0}, "every tick so far is left out as invalid_price"),
+    ],
+)
+@in_loop
+async def test_a_stream_that_gives_no_prices_says_what_was_seen(
+    stream, fields, seen, valkey, caplog
+):
+    valkey.client.xadd(stream, fields or GOOD)
+    if not fields:
+        valkey.client.xtrim(stream, 0, approximate=False)
+    async with running(valkey, stream_plans(valkey)) as run:
+        await run.status(lambda status: seen in status.report.detail)
+    assert caplog.text.count(seen) == 1
+
+
+@in_loop
+async def test_a_login_that_is_refused_on_reconnecting_is_tried_again(valkey, tmp_path):
+    with RedisServer(tmp_path / "ticks") as source:
+        acl = source.client.execute_command
+        acl("ACL", "SETUSER", "reader", "on", ">secret", "~*", "+@all")
+        write(source, 0, 2.5)
+        url = source.url.replace("//", "//reader:secret@")
+        async with running(valkey, stream_plans(valkey, feed_url=url)) as run:
+            await run.bars(at(2))
+            acl("ACL", "SETUSER", "reader", "off")
+            acl("CLIENT", "KILL", "USER", "reader")
+            await run.status(lambda status: "refused access" in status.report.detail)
+            acl("ACL", "SETUSER", "reader", "on")
+            write(source, 2.5, 5.5)
+            assert_true_to_tape(await run.bars(at(5)), TAPE, PAIR)

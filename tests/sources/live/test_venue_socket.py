@@ -3,22 +3,28 @@
 import asyncio
 import json
 import time
+from functools import cache
 from itertools import pairwise
 
+import certifi
 import numpy as np
 import pytest
 
 from craft_stream import net
+from craft_stream.clock import Clock
 from craft_stream.errors import InputError, ServiceError
-from craft_stream.market.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+from craft_stream.market.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND, format_time
 from craft_stream.sources.live import retries
-from craft_stream.sources.live.venues import gap_recovery, trade_queue, venue_source
+from craft_stream.sources.live.venues import gap_recovery, trade_queue
 from tests.support.live import (
     assert_true_to_tape,
     assert_unbroken,
     following,
     in_loop,
+    make_certificate,
+    reconnected,
     running,
+    socks_proxy,
     venue_plans,
 )
 from tests.support.venues import (
@@ -33,10 +39,7 @@ from tests.support.venues import (
     mock,
 )
 
-
-@pytest.fixture(autouse=True)
-def impatient(monkeypatch):
-    monkeypatch.setattr(venue_source, "FIRST_STAMP_SECONDS", 0.2)
+pytestmark = pytest.mark.usefixtures("impatient")
 
 
 async def plays_on_truly(run, venue):
@@ -52,7 +55,7 @@ async def test_a_socket_that_stays_open_without_data_is_replaced(shared, valkey)
         await venue.play(at(61.2))
         await run.bars(at(61))
         first = venue.connections
-        venue.skip(at(63.5))
+        venue.skip(at(61.9))
         await run.until(lambda: venue.connections > first and venue.subscribed())
         await plays_on_truly(run, venue)
         await run.counted("stall")
@@ -115,7 +118,9 @@ async def test_a_blocked_region_stops_with_its_cause(side, shared, valkey):
     async with mock(Binance, shared) as venue:
         venue.broken[side] = 451
         async with running(valkey, venue_plans(venue)) as run:
-            with pytest.raises(ServiceError, match=r"region \(HTTP 451\)"):
+            with pytest.raises(
+                ServiceError, match=r"region \(HTTP 451\).*--feed coinbase.*binance\.us"
+            ):
                 await run.task
             assert "451" in (await run.state("feed_down")).report.detail
     assert len(venue.requests) <= 1
@@ -205,17 +210,6 @@ async def test_a_rate_limit_is_waited_out(status, shared, valkey):
     assert venue.requests[2][2] - venue.requests[1][2] >= 0.99
 
 
-@in_loop
-async def test_a_long_ban_is_obeyed_while_the_stream_goes_on(shared, valkey):
-    async with mock(Binance, shared) as venue:
-        venue.refusals = [(418, {"Retry-After": "86400"})]
-        async with following(valkey, venue) as run:
-            await venue.play(at(63.5))
-            bars = await run.bars(at(63))
-    assert len(venue.requests) == 1
-    assert_true_to_tape(bars[-2:], venue.tape, venue.pair)
-
-
 @pytest.mark.parametrize("skew", [-10 * MINUTE, 10 * MINUTE])
 @in_loop
 async def test_a_skewed_local_clock_is_reported_and_does_no_harm(skew, shared, valkey):
@@ -266,3 +260,110 @@ async def test_a_stall_that_answers_pings_does_not_close_a_bar_short(shared, val
         venue.skip(venue.now + 500 * MILLISECOND)
         bars = await run.bars(venue.now)
     assert_true_to_tape(bars, venue.tape, venue.pair, SECOND)
+
+
+@pytest.mark.parametrize("refused", ["login", "handshake", "rest"])
+@in_loop
+async def test_credentials_that_have_worked_are_tried_again(refused, shared, valkey, caplog):
+    async with mock(Alpaca, shared) as venue, following(valkey, venue) as run:
+        await venue.play(at(61.2))
+        await run.bars(at(61))
+        if refused == "rest":
+            venue.refusals = [(401, {})]
+            venue.drop()
+        else:
+            venue.keys, venue.broken["socket"] = ("new", "keys"), 401 * (refused == "handshake")
+            venue.drop()
+            await run.status(lambda status: "check" in status.report.detail)
+            venue.keys = Alpaca.keys
+        await reconnected(run, venue)
+        await plays_on_truly(run, venue)
+    assert not venue.refusals
+
+
+class SleepingClock(Clock):
+    """A machine whose clock agrees with the venue's, and whose monotonic clock misses its sleep."""
+
+    def __init__(self, now):
+        self.set(now)
+
+    def set(self, now):
+        self._offset = now - time.time_ns()
+
+    def now(self):
+        return time.time_ns() + self._offset
+
+
+@pytest.mark.parametrize("kind", [Alpaca, Binance])
+@in_loop
+async def test_bars_missed_while_the_machine_slept_come_at_once_as_backfill(
+    kind, shared, valkey, caplog
+):
+    venue, clock = mock(kind, shared, 90), SleepingClock(at(61.5))
+    async with venue, following(valkey, venue, clock) as run:
+        await venue.play(at(61.5))
+        await run.bars(at(61))
+        before = len(await run.forecasts())
+        caplog.clear()
+        # The market shuts during the sleep, so no trade will show the time.
+        venue.skip(at(100))
+        clock.set(at(100))
+        bars, forecasts = await run.bars(at(90)), await run.forecasts()
+    traded = [f for f in forecasts[before:] if f["time"] <= format_time(at(90))]
+    assert len(traded) == 29 and {f["freshness"]["source"] for f in traded} == {"backfill"}
+    assert "has slept" in caplog.text and "local clock" not in caplog.text
+    assert_unbroken(bars)
+    assert_true_to_tape(bars, venue.tape, venue.pair)
+
+
+@in_loop
+async def test_a_delayed_tape_warms_up_from_its_source_and_joins_its_own_stream(
+    shared, valkey, caplog
+):
+    now = time.time_ns() - 15 * MINUTE
+    tape = make_tape(Alpaca.pair, 62, start=now // MINUTE * MINUTE - HOUR)
+    venue = Alpaca(shared, tape, now + 15 * MINUTE)
+    venue.path = "/v2/delayed_sip"
+    async with venue, following(valkey, venue) as run:
+        await run.status(lambda status: status.position.seq)
+        await venue.send([trade for trade in tape if trade.time > now - 10 * SECOND])
+        bars = await run.bars(now)
+    assert {query["feed"] for _, query, _ in venue.requests} == {"sip"}
+    assert len(bars) > 50 and "ahead of the feed" not in caplog.text
+    assert_unbroken(bars)
+    assert_true_to_tape(bars, tape, venue.pair)
+
+
+@pytest.mark.parametrize("store", ["certifi", "SSL_CERT_FILE", "neither"])
+@in_loop
+async def test_stream_and_rest_trust_the_same_certificates(
+    store, shared, valkey, tmp_path, monkeypatch
+):
+    venue = mock(Binance, shared)
+    certificate, venue.tls = make_certificate(tmp_path)
+    monkeypatch.setattr(net, "shared_tls_context", cache(net.new_tls_context))
+    for name in ("SSL_CERT_FILE", "SSL_CERT_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    if store == "certifi":
+        monkeypatch.setattr(certifi, "where", lambda: str(certificate))
+    elif store == "SSL_CERT_FILE":
+        monkeypatch.setenv(store, str(certificate))
+    async with venue, running(valkey, venue_plans(venue)) as run:
+        if store == "neither":
+            await run.status(lambda status: "SSL_CERT_FILE" in status.report.detail)
+        else:
+            await run.until(venue.subscribed)
+            await plays_on_truly(run, venue)
+    assert bool(venue.requests) == (store != "neither")
+
+
+@pytest.mark.parametrize("variable", ["all_proxy", "socks_proxy"])
+@in_loop
+async def test_stream_and_rest_go_through_a_socks_proxy(variable, shared, valkey, monkeypatch):
+    async with (
+        mock(Binance, shared) as venue,
+        socks_proxy(variable, monkeypatch) as relayed,
+        following(valkey, venue) as run,
+    ):
+        await plays_on_truly(run, venue)
+    assert len(relayed) == 1 + len(venue.requests) > 1

@@ -1,14 +1,16 @@
 """What a connection has received for one panel, and the panel has not yet taken."""
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from craft_stream.market.feed import Heartbeat
-from craft_stream.market.hours import BarGrid
-from craft_stream.market.ticks import Trade
+from craft_stream.clock import Clock
+from craft_stream.market.feed import Heartbeat, UnknownSymbolError
+from craft_stream.market.ticks import Rejected, Trade
 from craft_stream.sources.live.feed_status import CONNECTING
+from craft_stream.sources.live.input_problems import InputProblems
+from craft_stream.sources.live.venues.trade_rates import TradeRates
 
 MAX_TRADES = 250_000
 
@@ -24,6 +26,8 @@ class TradeBatch:
     """The newest for each symbol."""
     confirmed: int | None = None
     """A venue time by which all that it had sent has arrived."""
+    stalled: dict[str, int] = field(default_factory=dict)
+    """Symbols whose trades after these times the stream is known to have left out."""
 
     @property
     def heartbeat_times(self) -> list[int]:
@@ -33,11 +37,13 @@ class TradeBatch:
 class TradeQueue:
     """Never makes the connection wait: a panel that falls too far behind gets a break instead."""
 
-    def __init__(self, symbols: tuple[str, ...], grid: BarGrid, timeout: int) -> None:
+    def __init__(self, symbols: tuple[str, ...], problems: InputProblems, clock: Clock) -> None:
         self.symbols = symbols
-        self.grid = grid
-        self.timeout = timeout
-        self.counters = dict.fromkeys(("bad_frame", "overflow", "reconnect", "stall"), 0)
+        self.rates = TradeRates(symbols)
+        self.counters: Counter[str] = Counter()
+        self._problems = problems
+        self._clock = clock
+        self._refusals: list[UnknownSymbolError] = []
         self.down: str | None = CONNECTING
         """Why nothing can arrive; None while subscribed."""
         self._error: BaseException | None = None
@@ -50,17 +56,35 @@ class TradeQueue:
     def is_empty(self) -> bool:
         return not self._batches
 
-    def count(self, cause: str, number: int = 1) -> None:
-        self.counters[cause] = self.counters.get(cause, 0) + number
-
     def put_trades(self, trades: list[Trade]) -> None:
         if self._held >= MAX_TRADES:
-            self.count("overflow")
+            self.counters["overflow"] += 1
             self._batches.clear()
             self._held = 0
             self._is_broken = True
         self._newest().trades.extend(trades)
         self._held += len(trades)
+        self.rates.update(trades, self._clock.monotonic())
+
+    def put_unasked(self, trades: list[Trade]) -> None:
+        """Trades in symbols that no panel asked for."""
+        self.counters["unknown_symbol"] += len(trades)
+        self._problems.see(trades)
+
+    def put_rejected(self, rejected: Rejected) -> None:
+        self.counters[rejected.cause] += 1
+        self._problems.reject(rejected)
+
+    def put_stall(self, symbol: str, since: int) -> None:
+        self._newest().stalled[symbol] = since
+
+    def refuse(self, error: UnknownSymbolError) -> None:
+        self._refusals.append(error)
+        self._changed.set()
+
+    def take_refusals(self) -> list[UnknownSymbolError]:
+        refusals, self._refusals = self._refusals, []
+        return refusals
 
     def put_heartbeat(self, beat: Heartbeat) -> None:
         self._newest().heartbeats[beat.symbol] = beat
@@ -74,7 +98,7 @@ class TradeQueue:
 
     def set_down(self, cause: str) -> None:
         if self.down is None:
-            self.count("reconnect")
+            self.counters["reconnect"] += 1
         self.down = cause
         self._is_broken = True
         self._changed.set()
@@ -96,8 +120,11 @@ class TradeQueue:
 
     def take_unbroken(self) -> list[Trade]:
         """Trades that follow on directly from the last batch."""
-        follows = self._batches and not self._batches[0].after_break
-        return self._pop().trades if follows else []
+        if not self._batches or self._batches[0].after_break:
+            return []
+        trades, self._batches[0].trades = self._batches[0].trades, []
+        self._held -= len(trades)
+        return trades
 
     def _pop(self) -> TradeBatch:
         batch = self._batches.popleft()

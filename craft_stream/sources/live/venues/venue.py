@@ -9,7 +9,7 @@ from craft_stream.sources.live.venues.venue_socket import VenueSocket
 
 class Venue:
     def __init__(self, name: str, feed: Feed, clock: Clock) -> None:
-        self.clock = VenueClock(name, clock)
+        self.clock = VenueClock(name, clock, feed.stream_delay())
         self.socket = VenueSocket(name, feed, clock, self.clock)
         self.rest = RestClient(feed, clock, self.clock)
 

@@ -1,0 +1,41 @@
+"""The symbols of a panel that its venue no longer serves."""
+
+import logging
+from collections.abc import Sequence
+
+from craft_stream.market.feed import UnknownSymbolError
+from craft_stream.market.ticks import Trade
+from craft_stream.sources.live.bar_publisher import BarPublisher
+from craft_stream.sources.live.panel_plans import PanelPlan
+
+logger = logging.getLogger(__name__)
+
+
+class Delistings:
+    def __init__(self, plan: PanelPlan, publisher: BarPublisher) -> None:
+        self.symbols: set[str] = set()
+        self._plan = plan
+        self._publisher = publisher
+
+    @property
+    def remark(self) -> str:
+        return f"no longer listed: {', '.join(sorted(self.symbols))}" if self.symbols else ""
+
+    def add(self, error: UnknownSymbolError) -> None:
+        """Raises ``error`` if the symbol may be a typing mistake, or was the panel's last."""
+        if error.symbol in self.symbols:
+            return
+        if error.symbol in self._publisher.unpriced and not error.is_delisted:
+            raise error
+        self.symbols.add(error.symbol)
+        if self.symbols.issuperset(self._plan.venue_symbols):
+            raise error
+        logger.warning(
+            "%s: %s. It keeps its last price and is flagged stale; the other symbols go on.",
+            self._plan.name,
+            error,
+        )
+
+    def relist_traded(self, trades: Sequence[Trade]) -> None:
+        if self.symbols:
+            self.symbols -= {trade.symbol for trade in trades}
