@@ -31,8 +31,8 @@ def run_until_stopped(main: Coroutine[Any, Any, object]) -> int | None:
             for each in signals:
                 # A closing terminal sends SIGHUP twice, so a repeat of that is no impatience.
                 signal.signal(each, signal.SIG_IGN if each.name == "SIGHUP" else signal.SIG_DFL)
-            if (name := signal.Signals(number).name) != "SIGINT":
-                loop.call_soon_threadsafe(logger.info, "Stopping on %s.", name)
+            if signal.Signals(number).name == "SIGHUP":  # unlike the others, seldom meant
+                loop.call_soon_threadsafe(logger.info, "Stopping on SIGHUP.")
             loop.call_soon_threadsafe(task.cancel)
 
         for each in signals:

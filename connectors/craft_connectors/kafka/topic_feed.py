@@ -64,6 +64,8 @@ class _TopicReader:
         self._topic = topic
         self._clock = clock
         self._partitions: dict[str, Any] = {}
+        self._ends: dict[Any, int] = {}
+        self._is_catching_up = False
         self._has_lost = False
         self._is_empty = False
         self._stamp_leads: deque[int] = deque(maxlen=_LEADS)
@@ -119,8 +121,9 @@ class _TopicReader:
         if consumer.assignment() != set(self._partitions.values()):
             raise TryAgainError(f"the partitions of {self._topic!r} have changed")
         # aiokafka hides an outage, so the broker's word is needed that a partition is idle.
-        async with asyncio.timeout(_ANSWER_SECONDS):
-            ends = await consumer.end_offsets(list(self._partitions.values()))
+        if not self._is_catching_up:
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                self._ends = await consumer.end_offsets(list(self._partitions.values()))
         wanted = [tp for name, tp in self._partitions.items() if len(states[name].waiting) < _PAGE]
         try:
             fetched = await consumer.getmany(
@@ -136,11 +139,12 @@ class _TopicReader:
             offset = await consumer.position(partition)
             # Some brokers are exact about a partition's end only in their answer to a fetch.
             fetched_end = consumer.last_stable_offset(partition)
-            end = max(ends[partition], fetched_end or 0)
+            end = max(self._ends[partition], fetched_end or 0)
             states[name].has_backlog = offset < end
             if offset > end and fetched_end is not None:
                 await self._start_again([partition])
-        self._is_empty = not any(ends.values()) and not batches
+        self._is_empty = not any(self._ends.values()) and not batches
+        self._is_catching_up = bool(batches) and any(s.has_backlog for s in states.values())
         self._merge.add(batches, self._clock.monotonic())
 
     async def _start_again(self, partitions: Iterable[Any]) -> None:
