@@ -34,6 +34,7 @@ from craft_stream.model.monitoring.scoring import TRACKED_LEVELS
 from craft_stream.model.monitoring.track_record import TrackRecord
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.volatility.standardise import Standardiser
+from craft_stream.risk.distribution import Summary
 from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.portfolio import RISK_LEVELS
@@ -217,13 +218,10 @@ class Engine(snapshot.Stored):
             horizons=self.settings.forecast_horizons,
             levels=self.settings.quantiles,
             last=self._last.prices.copy(),
-            quantiles=quantiles,
-            mean=mean,
             diagnostics=self._estimator.diagnostics(labelling, paths.weights),
             quality=self._last.quality() | {"origins": len(library)},
             track_record=self._record.summary(),
-            _equal_var=var,
-            _equal_es=es,
+            _known_summary=Summary(quantiles, mean, var, es),
             _paths=paths,
             _analogs=AnalogOrigins(library.times.rows, labelling.keys.rows, labelling.classes.rows),
             _settings=self.settings,

@@ -1,27 +1,41 @@
 """One forecast: a joint distribution of every symbol's path."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.errors import InputError
+from craft_stream.market.instruments import parse_currency, parse_instruments
 from craft_stream.market.times import format_time
+from craft_stream.model import notebook
 from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from craft_stream.model.settings import ModelSettings
+from craft_stream.risk import distribution
 from craft_stream.risk.density import Marginal
-from craft_stream.risk.paths import WeightedPaths
-from craft_stream.risk.portfolio import RISK_LEVELS, PortfolioRisk, by_level, portfolio_risk
+from craft_stream.risk.distribution import Paths, Summary
+from craft_stream.risk.portfolio import (
+    RISK_LEVELS,
+    PortfolioRisk,
+    by_level,
+    check_levels,
+    portfolio_risk,
+)
+from craft_stream.risk.stress import ConditionalPaths, check_moves
+from craft_stream.risk.valuation import Positions, Quotes, Valuation
+
+if TYPE_CHECKING:
+    import pandas
+    from plotly.graph_objects import Figure
 
 SCHEMA = 1
 MAX_SCENARIO_VALUES = 200_000_000
-_LARGEST_POSITION = 1e30
-
-Positions = Mapping[str, float] | Sequence[float] | Floats
 
 
 class AnalogOrigins(NamedTuple):
@@ -32,7 +46,7 @@ class AnalogOrigins(NamedTuple):
     classes: Ints
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
     """Returns are cumulative from ``last``. Every figure comes from the same weighted paths."""
 
@@ -42,24 +56,32 @@ class Forecast:
     symbols: tuple[str, ...]
     horizons: tuple[int, ...]
     levels: tuple[float, ...]
-    last: Floats = field(repr=False)
-    quantiles: Floats = field(repr=False)
-    """Of returns: (n_horizons, n_symbols, n_levels)."""
-    mean: Floats = field(repr=False)
-    """(n_horizons, n_symbols)"""
-    diagnostics: dict[str, Any] = field(repr=False)
-    quality: dict[str, Any] = field(repr=False)
-    track_record: dict[str, Any] = field(repr=False)
-    _equal_var: Floats = field(repr=False)
-    _equal_es: Floats = field(repr=False)
-    _paths: WeightedPaths = field(repr=False)
-    _analogs: AnalogOrigins = field(repr=False)
-    _settings: ModelSettings = field(repr=False)
-    _timed: bool = field(repr=False)
+    last: Floats
+    diagnostics: dict[str, Any]
+    quality: dict[str, Any]
+    track_record: dict[str, Any]
+    _paths: Paths
+    _analogs: AnalogOrigins
+    _settings: ModelSettings
+    _timed: bool
+    _known_summary: Summary | None = None
+    """Without it, the summary is read off the paths when it is first needed."""
 
     def __post_init__(self) -> None:
-        for shared in (self.last, self.quantiles, self.mean):
-            shared.setflags(write=False)
+        self.last.setflags(write=False)
+
+    def __repr__(self) -> str:
+        return notebook.as_text(self.message())
+
+    @property
+    def quantiles(self) -> Floats:
+        """Of returns: (n_horizons, n_symbols, n_levels)."""
+        return self._summary.quantiles
+
+    @property
+    def mean(self) -> Floats:
+        """(n_horizons, n_symbols)"""
+        return self._summary.mean
 
     @property
     def price_quantiles(self) -> Floats:
@@ -67,7 +89,8 @@ class Forecast:
 
     def message(self) -> dict[str, Any]:
         """The forecast as it is published, with numpy arrays for the lists of numbers."""
-        var, es = by_level(RISK_LEVELS, self._equal_var), by_level(RISK_LEVELS, self._equal_es)
+        var = by_level(RISK_LEVELS, self._summary.equal_var)
+        es = by_level(RISK_LEVELS, self._summary.equal_es)
         return {
             "type": "forecast",
             "schema": SCHEMA,
@@ -89,14 +112,25 @@ class Forecast:
             "track_record": self.track_record,
         }
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each horizon, symbol and quantile level."""
+        return notebook.as_frame(self.message(), self._timed)
+
+    def plot(self, symbols: Sequence[str] | None = None) -> "Figure":
+        """A fan of price quantiles for each of ``symbols``. Default: the first twelve."""
+        chosen = self.symbols[: notebook.MOST_SHOWN] if symbols is None else symbols
+        if not (names := np.ravel(np.array(chosen, object)).tolist()):
+            raise InputError("a plot needs at least one symbol")
+        return notebook.as_figure(self.message(), list(map(self._quotes.column, names)))
+
     def paths(self, *, prices: bool = False) -> tuple[Floats, Floats]:
         """The whole weighted set: (n_paths, n_horizons, n_symbols), and weights that sum to 1."""
-        returns = np.moveaxis(self._paths.every(np.array(self.horizons) - 1), -1, 0)
+        returns = np.moveaxis(self._paths.every(self._steps), -1, 0)
         return self._prices(returns, self.last) if prices else returns, self._paths.masses.copy()
 
     def scenarios(self, count: int, *, seed: int | None = None, prices: bool = False) -> Floats:
         """Whole paths drawn by weight: (count, n_horizons, n_symbols). Set by (seed, seq)."""
-        most = MAX_SCENARIO_VALUES // self.mean.size
+        most = MAX_SCENARIO_VALUES // (len(self.horizons) * len(self.symbols))
         if not isinstance(count, Integral) or not 1 <= count <= most:
             raise InputError(f"the number of scenarios must be a whole number from 1 to {most:,}")
         seed = self._settings.seed if seed is None else seed
@@ -113,42 +147,54 @@ class Forecast:
         quantities: Positions | None = None,
         levels: Sequence[float] = RISK_LEVELS,
         horizons: Sequence[int] | None = None,
+        currency: str | None = None,
+        instruments: Mapping[str, Any] | None = None,
     ) -> PortfolioRisk:
         """The risk of positions held unchanged; short ones are negative. Default: equal weights.
 
-        Weights are used as given, not rescaled. Quantities give profit and loss in money.
+        Weights are used as given, not rescaled. Quantities give profit and loss in money. With a
+        ``currency``, each path is converted at its own exchange rates. ``instruments`` describes
+        symbols, as in ``{"SAP": {"currency": "EUR"}, "ES": {"multiplier": 50}}``.
         """
         if weights is not None and quantities is not None:
             raise InputError("give a portfolio weights or quantities, not both")
-        levels = np.ravel(np.array(levels, object)).tolist()
-        if len(levels) == 0 or not all(
-            isinstance(level, Real) and 0.5 <= float(level) <= 1 - 1e-6 for level in levels
-        ):
-            raise InputError("risk levels must lie between 0.5 and 0.999999, as 0.99 does")
-        horizons = (
-            self.horizons if horizons is None else np.ravel(np.array(horizons, object)).tolist()
-        )
-        if len(horizons) == 0:
+        levels = check_levels(levels)
+        asked = self.horizons if horizons is None else np.ravel(np.array(horizons, object)).tolist()
+        if not (ahead := tuple(self._step(horizon) + 1 for horizon in asked)):
             raise InputError("a portfolio needs at least one horizon")
-        ahead = tuple(self._step(horizon) + 1 for horizon in horizons)
-        if quantities is not None:
-            exposures = self._by_symbol(quantities) * (
-                1 if self._settings.differences else self.last
-            )
-        elif weights is not None:
-            exposures = self._by_symbol(weights)
-        else:
-            exposures = np.full(len(self.symbols), 1 / len(self.symbols))
-        returns, masses = self._paths.every(np.arange(max(ahead))), self._paths.masses
-        return portfolio_risk(
-            returns, masses, exposures, ahead, tuple(map(float, levels)), self.levels
+        positions = weights if quantities is None else quantities
+        valuation = Valuation(
+            self._quotes,
+            [1 / len(self.symbols)] * len(self.symbols) if positions is None else positions,
+            in_quantities=quantities is not None,
+            currency=None if currency is None else parse_currency(currency),
+            instruments=parse_instruments(instruments),
         )
+        for warning in valuation.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return portfolio_risk(self._paths, valuation, ahead, levels, self.levels)
+
+    def given(self, moves: Mapping[str, float], horizon: int = 1) -> "Forecast":
+        """The forecast if these symbols have these returns at the horizon, however large.
+
+        The others follow by today's dependence, and keep the uncertainty that then remains.
+        """
+        step, quotes = self._step(horizon), self._quotes
+        paths = ConditionalPaths(self._paths, quotes, step, check_moves(moves, quotes))
+        given = [
+            {"symbol": symbol, "return": float(move), "horizon": step + 1}
+            for symbol, move in moves.items()
+        ]
+        stress = {"given": self.diagnostics.get("given", []) + given, "distance": paths.distance}
+        diagnostics = self.diagnostics | stress
+        return replace(self, diagnostics=diagnostics, _paths=paths, _known_summary=None)
 
     def analogs(self, count: int = 10) -> list[dict[str, Any]]:
         """The heaviest past origins: ``time``, ``weight`` and rescaled ``returns`` by horizon."""
         if not isinstance(count, Real) or not math.isfinite(count):
             raise InputError("the number of analogs must be a whole number")
-        weights = self._paths.weights.sum(axis=0)
+        # An origin's path and its mirror image count as one.
+        weights = self._paths.masses.reshape(-1, len(self._analogs.times)).sum(axis=0)
         heaviest = np.argsort(-weights, kind="stable")[: max(int(count), 0)]
         return [
             {
@@ -161,32 +207,29 @@ class Forecast:
 
     def correlation(self, horizon: int) -> Floats:
         """(n_symbols, n_symbols). A symbol that never moves is uncorrelated with the rest."""
-        returns, weights = self._at(horizon)
-        centred = returns - weights @ returns
-        covariance = (centred * weights[:, None]).T @ centred
-        moves = (np.ptp(returns, axis=0) > 0) & (covariance.diagonal() > 1e-150)
-        spread = np.where(moves, np.sqrt(covariance.diagonal()), np.inf)
-        correlation = np.clip((covariance + covariance.T) / 2 / np.outer(spread, spread), -1, 1)
-        np.fill_diagonal(correlation, 1.0)
-        return correlation
+        return distribution.correlation(self._paths, self._step(horizon))
 
     def probability(
         self, symbol: str, horizon: int, *, above: float | None = None, below: float | None = None
     ) -> float:
-        """That the return at the horizon is strictly above one threshold, or below one."""
+        """That the return at the horizon is strictly above one threshold, or below one.
+
+        Beyond all the paths it is 0 or 1, with a warning that says what they can resolve.
+        """
         threshold = below if above is None else above
         is_one = above is None or below is None
         if not (is_one and isinstance(threshold, Real) and math.isfinite(threshold)):
             raise InputError("give one finite threshold, as a number: above or below")
-        returns, weights = self._at(horizon)
-        column = returns[:, self._column(symbol)]
-        past = column < threshold if above is None else column > threshold
-        return min(float(weights[past].sum()), 1.0)
+        where = self._step(horizon), self._quotes.column(symbol)
+        chance = distribution.chance(self._paths, *where, float(threshold), above is not None)
+        if chance.note:
+            warnings.warn(chance.note, stacklevel=2)
+        return chance.probability
 
     def marginal(self, symbol: str, horizon: int) -> Marginal:
         """Smooth ``pdf``, ``cdf`` and ``quantile`` functions of one return."""
-        returns, weights = self._at(horizon)
-        return Marginal(returns[:, self._column(symbol)], weights)
+        where = self._step(horizon), self._quotes.column(symbol)
+        return Marginal(distribution.returns_of(self._paths, *where), self._paths.masses)
 
     def correspondence(self) -> list[dict[str, Any]]:
         """Each backward ``key`` with its ``counts``, by forward factor and class."""
@@ -198,15 +241,30 @@ class Forecast:
             for key, counts in table.tables.items()
         ]
 
+    @cached_property
+    def _summary(self) -> Summary:
+        summary = self._known_summary or distribution.summarise(
+            self._paths, self._steps, np.arange(len(self.symbols)), self.levels, RISK_LEVELS
+        )
+        for shared in summary:
+            shared.setflags(write=False)
+        return summary
+
+    @cached_property
+    def _quotes(self) -> Quotes:
+        ages, flat = self.quality["stale_bars"], self.quality["flat"]
+        return Quotes(self.symbols, self.last, self._settings.differences, ages, flat)
+
+    @property
+    def _steps(self) -> Ints:
+        return np.array(self.horizons) - 1
+
     def _prices(self, returns: Floats, last: Floats) -> Floats:
         return last + returns if self._settings.differences else last * (1 + returns)
 
     def _values(self, picks: Ints, prices: bool) -> Floats:
-        returns = self._paths.picked(picks, np.array(self.horizons) - 1)
+        returns = self._paths.picked(picks, self._steps)
         return self._prices(returns, self.last) if prices else returns
-
-    def _at(self, horizon: int) -> tuple[Floats, Floats]:
-        return self._paths.every(np.array([self._step(horizon)]))[0].T, self._paths.masses
 
     def _step(self, horizon: int) -> int:
         if not isinstance(horizon, Real) or horizon not in self.horizons:
@@ -215,22 +273,13 @@ class Forecast:
             )
         return int(horizon) - 1
 
-    def _column(self, symbol: str) -> int:
-        if not isinstance(symbol, str) or symbol not in self.symbols:
-            raise InputError(f"unknown symbol {symbol!r}; the panel has {', '.join(self.symbols)}")
-        return self.symbols.index(symbol)
 
-    def _by_symbol(self, positions: Positions) -> Floats:
-        named = dict(positions.items()) if hasattr(positions, "items") else None
-        if named is None:
-            if np.shape(np.array(positions, object)) != (len(self.symbols),):
-                raise InputError(f"give one position for each of the {len(self.symbols)} symbols")
-            named = dict(zip(self.symbols, positions, strict=True))
-        sizes = np.zeros(len(self.symbols))
-        for symbol, size in named.items():
-            if not isinstance(size, Real) or not abs(float(size)) <= _LARGEST_POSITION:
-                raise InputError(
-                    f"the position in {symbol!r} must be a number, at most 1e30 in size"
-                )
-            sizes[self._column(symbol)] = size
-        return sizes
+# For the service. They are not members, since every member of a ``Forecast`` is public.
+
+
+def paths_of(forecast: Forecast) -> Paths:
+    return forecast._paths
+
+
+def quotes_of(forecast: Forecast) -> Quotes:
+    return forecast._quotes

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from numbers import Integral
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from craft_stream.market.bars import Bar
 from craft_stream.market.times import from_datetime
 from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
+from craft_stream.model.saved_file import read_engine, write_engine
 from craft_stream.model.settings import ModelSettings
 
 Values = Mapping[str, float | None] | Sequence[float | None] | Floats
@@ -35,6 +37,11 @@ class Forecaster:
     def __init__(self, symbols: Sequence[str], **settings: Any) -> None:
         self._engine = Engine(symbols, ModelSettings.parse(settings))
         self._timed: bool | None = None
+
+    def __repr__(self) -> str:
+        engine = self._engine
+        state = "ready" if self.ready else f"{engine.bars_until_forecast:,} more to warm up"
+        return f"<Forecaster of {len(self.symbols):,} symbols: {engine.bars_seen:,} bars, {state}>"
 
     @property
     def symbols(self) -> tuple[str, ...]:
@@ -87,6 +94,17 @@ class Forecaster:
         if self._engine.forecast is None:
             raise InputError(self._engine.why_no_forecast())
         return self._engine.forecast
+
+    def save(self, path: str | Path) -> None:
+        """Write the settings and all that has been learnt to one file. It holds data, no code."""
+        write_engine(Path(path), self._engine, self._timed)
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """A saved model. It goes on to give exactly the forecasts that the original would."""
+        model = cls.__new__(cls)
+        model._engine, model._timed = read_engine(Path(path))
+        return model
 
     def _array(self, name: str, values: Any) -> Floats:
         if hasattr(values, "keys"):

@@ -201,6 +201,12 @@ class Probability(Answer):
     above: float | None
     below: float | None
     probability: float
+    resolution: float | None = None
+    """The smallest chance that the paths can resolve."""
+    beyond_paths: bool = False
+    """No path lies on one side of the threshold. That side's chance is unknown, and not zero."""
+    note: str | None = None
+    """Says so in words."""
 
 
 class CorrespondenceRow(Model):

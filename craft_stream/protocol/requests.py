@@ -132,6 +132,10 @@ class GetProbability(Question):
             raise ValueError("give either above or below")
         return self
 
+    @property
+    def threshold(self) -> float:
+        return (self.below if self.above is None else self.above) or 0.0
+
 
 class GetCorrespondence(Question):
     """How often each forward regime followed each backward one."""

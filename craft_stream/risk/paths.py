@@ -50,13 +50,15 @@ class WeightedPaths:
         """The weights of the paths that ``every`` gives."""
         return self.weights.ravel() if self.weights[1].any() else self.weights[0]
 
-    def every(self, steps: Ints) -> Floats:
-        """(n_steps, n_symbols, n_paths) at zero-based ``steps``: the paths, then any mirrors."""
+    def every(self, steps: Ints, columns: Ints | None = None) -> Floats:
+        """(n_steps, n_columns, n_paths) at zero-based ``steps``: the paths, then any mirrors."""
         n_origins = len(self.shapes)
-        moves = np.empty((len(steps), self.scale.shape[1], len(self.masses)))
+        chosen = slice(None) if columns is None else columns
+        scale, pulls = self.scale[:, chosen], self.pulls[:, chosen]
+        moves = np.empty((len(steps), scale.shape[1], len(self.masses)))
         for at, step in zip(moves, steps, strict=True):
-            shapes = pulled(self.shapes[:, step], self.common[:, step], self.pulls[step])
-            np.multiply(shapes.T, self.scale[step, :, None], out=at[:, :n_origins])
+            shapes = pulled(self.shapes[:, step, chosen], self.common[:, step], pulls[step])
+            np.multiply(shapes.T, scale[step, :, None], out=at[:, :n_origins])
         if len(self.masses) > n_origins:
             np.negative(moves[..., :n_origins], out=moves[..., n_origins:])
         return self._floor(moves)

@@ -122,3 +122,25 @@ def test_the_smooth_marginal_is_a_distribution_close_to_the_paths(forecast):
 def test_bad_questions_get_clear_errors(forecast, ask, cause):
     with pytest.raises(InputError, match=cause):
         ask(forecast)
+
+
+def test_a_probability_beyond_all_paths_says_what_they_can_resolve(forecast, recwarn):
+    assert forecast.probability("S0", 1, below=0.0) > 0 and not recwarn
+    effective = 1 / (forecast.paths()[1] ** 2).sum()
+    with pytest.warns(UserWarning, match=f"no path passes.* about 1 in {effective:,.0f}$"):
+        assert forecast.probability("S0", 1, below=-0.9) == 0
+    with pytest.warns(UserWarning, match="every path passes"):
+        assert forecast.probability("S0", 1, above=-0.9) == 1
+
+
+def test_the_frame_the_text_and_the_figure_show_the_forecasts_numbers(forecast):
+    frame = forecast.to_frame()
+    row = frame.set_index(["horizon", "symbol", "level"]).loc[5, "S1", 0.05]
+    assert len(frame) == forecast.quantiles.size and row["time"].value == forecast.time
+    assert (row["quantile"], row["mean"]) == (forecast.quantiles[2, 1, 2], forecast.mean[2, 1])
+    assert (row["price"], row["last"]) == (forecast.price_quantiles[2, 1, 2], forecast.last[1])
+    assert f"{forecast.quantiles[0, 2, 0]:+.2%}" in repr(forecast).splitlines()[4]
+    lowest = forecast.plot("S2").data[0]
+    assert lowest.x == (0, 1, 2, 5)
+    assert lowest.y == (forecast.last[2], *forecast.price_quantiles[:, 2, 0])
+    assert len(forecast.plot().data) == 3 * len(forecast.levels)

@@ -84,3 +84,36 @@ def test_steps_go_on_from_a_history_that_did_not_start_at_one(tmp_path):
     assert model.forecast().time == 1071
     model.learn_one({"A": 102}, 1080)
     assert model.forecast().time == 1080
+
+
+@pytest.mark.parametrize("bars_before", [0, 30, 87])
+@pytest.mark.parametrize("first_time", [1, 1_767_571_200 * 10**9])
+def test_a_saved_model_goes_on_exactly_as_the_original(tmp_path, bars_before, first_time):
+    models = [Forecaster(["A", "B", "C"], quantiles=[0.2, 0.8], **SMALL)]
+    for step, close in enumerate(switching_prices(120)):
+        if step == bars_before:
+            models[0].save(tmp_path / "model")
+            models.append(Forecaster.load(str(tmp_path / "model")))
+        for model in models:
+            model.learn_one(close, first_time + step * (1 if first_time == 1 else 10**12))
+    assert wire(models[0].forecast()) == wire(models[1].forecast())
+    assert repr(models[1]) == "<Forecaster of 3 symbols: 120 bars, ready>"
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def test_a_file_that_cannot_be_loaded_is_refused_by_name(tmp_path, monkeypatch):
+    path = tmp_path / "model"
+    with pytest.raises(InputError, match=r"cannot read .*model: No such file"):
+        Forecaster.load(path)
+    with pytest.raises(InputError, match="cannot write"):
+        Forecaster(["A"]).save(path / "below")
+    Forecaster(["A"]).save(path)
+    whole = path.read_bytes()
+    for spoilt in (b"", whole[:-30], whole.replace(b'"window": 10', b'"window": 11')):
+        path.write_bytes(spoilt)
+        with pytest.raises(InputError, match="model is not a saved Forecaster, or it is damaged"):
+            Forecaster.load(path)
+    path.write_bytes(whole)
+    monkeypatch.setattr("craft_stream.model.saved_file.MODEL_VERSION", 0)
+    with pytest.raises(InputError, match="newer release"):
+        Forecaster.load(path)

@@ -10,6 +10,7 @@ from craft_stream.gateway.refusal import Refusal
 from craft_stream.gateway.stream.selection import positions
 from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import encode
+from craft_stream.protocol.portfolios import check_known
 from craft_stream.protocol.requests import (
     GetAnalogs,
     GetCorrelation,
@@ -44,7 +45,7 @@ def answer(header: Message, question: Question, forecast: "Forecast") -> Iterato
             yield within_limit(header | axes | {"analogs": forecast.analogs(question.count)})
         case GetProbability():
             asked = question.model_dump(include={"symbol", "horizon", "above", "below"})
-            yield within_limit(header | asked | {"probability": forecast.probability(**asked)})
+            yield within_limit(header | asked | _probability(question, forecast))
         case _:
             yield within_limit(header | {"table": forecast.correspondence()})
 
@@ -65,6 +66,16 @@ def values_needed(question: Question, forecast: "Forecast") -> int:
         most = limits.SCENARIO_VALUES // forecast.mean.size
         raise Refusal("too_large", f"this panel allows at most {most:,} scenarios per request")
     return question.count * forecast.mean.size
+
+
+def _probability(question: GetProbability, forecast: "Forecast") -> Message:
+    from craft_stream.model.forecast import paths_of, quotes_of
+    from craft_stream.risk.distribution import chance
+
+    check_known("horizon", [question.horizon], forecast.horizons)
+    where = question.horizon - 1, quotes_of(forecast).column(question.symbol)
+    found = chance(paths_of(forecast), *where, question.threshold, question.above is not None)
+    return found._asdict() | {"note": found.note}
 
 
 def _scenarios(header: Message, question: GetScenarios, forecast: "Forecast") -> Iterator[bytes]:
