@@ -1,5 +1,6 @@
 """Other people's text, such as symbols and file names, made safe to show on a terminal."""
 
+import sys
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -7,8 +8,10 @@ if TYPE_CHECKING:
 
 
 def printable(text: str) -> str:
-    """``text`` with control characters spelt out as escapes, so that no terminal obeys them."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    """``text`` with escapes for control characters, and for letters that stdout cannot encode."""
+    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def plain(text: object, style: str = "") -> "Text":

@@ -1,5 +1,7 @@
 """``craft-stream inspect``."""
 
+import io
+import json
 import sys
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -36,8 +38,6 @@ def inspect(
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
 
-    import orjson
-
     from craft_stream.cli.display import inspection
     from craft_stream.cli.display.reading_progress import reading_progress
     from craft_stream.files.history import load_history
@@ -47,8 +47,12 @@ def inspect(
     if as_csv:
         for warning in inspection.warnings(history):
             print(f"warning: {printable(warning)}", file=sys.stderr)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # This is data, whose symbols must come through whatever the terminal's encoding.
+            sys.stdout.reconfigure(encoding="utf-8")
         inspection.write_panel(history, sys.stdout)
     elif as_json:
-        print(orjson.dumps(inspection.summary(history), option=orjson.OPT_INDENT_2).decode())
+        is_utf8 = (sys.stdout.encoding or "").lower() == "utf-8"
+        print(json.dumps(inspection.summary(history), indent=2, ensure_ascii=not is_utf8))
     else:
         print(inspection.as_text(inspection.summary(history)))

@@ -12,6 +12,7 @@ import numpy as np
 from craft_stream.errors import InputError
 from craft_stream.files.assemble.chunks import rows_per_chunk
 from craft_stream.files.assemble.data_quality import DataQuality
+from craft_stream.files.assemble.splits import jump_warnings
 from craft_stream.files.assemble.spool import Scratch
 from craft_stream.files.formats.source_files import find_sources
 from craft_stream.files.layout.inputs import inputs_from_frames
@@ -54,7 +55,8 @@ class History:
             counted = ", ".join(f"{number:,} {cause}" for cause, number in self.counters.items())
             hint = _ZONE_HINT if shut else ""
             raise InputError(f"the input makes no bars ({counted}){hint}")
-        self.warnings = [*report.warnings, *self.quality.warnings()]
+        jumps = jump_warnings(self.quality, self._read_bars, report.adjusted)
+        self.warnings = [*report.warnings, *jumps, *self.quality.warnings()]
         if self.counters.get("bad_print", 0) > max(report.ticks / 20, 10):
             self.warnings.append(
                 "many ticks were dropped as bad prints; if symbols are mixed up, see --columns, "
@@ -77,11 +79,22 @@ class History:
     def __repr__(self) -> str:
         return f"<History of {', '.join(self.symbols)}: {len(self)} bars>"
 
+    @property
+    def guess(self) -> str | None:
+        """One line that says what was read, if the layout of any table is a guess."""
+        if not (guesses := self.report.guesses):
+            return None
+        more = f", and guessed at {len(guesses) - 1:,} more" if len(guesses) > 1 else ""
+        return f"Read {guesses[0]}{more}. If that is wrong, give --columns."
+
     def chunks(self) -> Iterator[Records]:
         step = rows_per_chunk(len(self.symbols))
         for first in range(0, len(self), step):
-            count = min(step, len(self) - first)
-            yield self._scratch.read(first * self._dtype.itemsize, count, self._dtype)
+            yield self._read_bars(first, first + step)
+
+    def _read_bars(self, first: int, stop: int) -> Records:
+        count = min(stop, len(self)) - first
+        return self._scratch.read(first * self._dtype.itemsize, count, self._dtype)
 
     def bars(self) -> Iterator[Bar]:
         done = 0

@@ -10,10 +10,17 @@ from craft_stream.errors import InputError
 from craft_stream.files.assemble import merging
 from craft_stream.files.assemble.bar_sizes import move_to_closes, panel_bar_sizes, with_bar_closes
 from craft_stream.files.assemble.chunks import chunks_of
+from craft_stream.files.assemble.compounding import compounded
 from craft_stream.files.assemble.duplicates import without_duplicates
 from craft_stream.files.assemble.resampling import resample, within_hours
+from craft_stream.files.assemble.signs import screen_signs
 from craft_stream.files.assemble.spool import Spool
-from craft_stream.files.formats.raw_table import RawTable
+from craft_stream.files.assemble.value_checks import (
+    Excerpts,
+    check_prices,
+    check_returns,
+    refuse_wide_returns,
+)
 from craft_stream.files.formats.source_files import Source
 from craft_stream.files.layout.inputs import (
     InputTable,
@@ -30,6 +37,7 @@ from craft_stream.files.rows.decode import TableDecoder
 from craft_stream.files.rows.parsed_table import ParsedTable
 from craft_stream.files.rows.records import BAR, TICK, Records
 from craft_stream.files.settings import ReadSettings
+from craft_stream.files.size_limits import MAX_SYMBOLS
 from craft_stream.market.hours import TradingHours
 from craft_stream.market.recording import is_recording
 from craft_stream.market.times import DAY, MINUTE, format_time
@@ -58,6 +66,7 @@ class Loader:
         self._on_progress = on_progress
         self._hours = TradingHours(settings.calendar) if settings.calendar else None
         self._symbols = SymbolIndex(settings.symbols)
+        self._excerpts = Excerpts(max(MAX_SYMBOLS, len(settings.symbols)))
         self._ticks = Spool(TICK)
         self._bars = Spool(BAR)
         self._tick_symbols: set[int] = set()
@@ -75,11 +84,16 @@ class Loader:
             self._bytes_before[source] = self._bytes_in_all
             self._bytes_in_all += source.packed_size
         recordings = [source for source in sources if is_recording(source.start())]
+        format = self._settings.format or (
+            None if recordings else captures.detect_format(sources[0])
+        )
+        if (recordings or format) and self._settings.has_returns:
+            raise InputError(f"{sources[0].name}: holds a feed's prices, so --values cannot apply")
         if recordings:
             if len(recordings) < len(sources):
                 raise InputError(f"{recordings[0].name}: a recording cannot be mixed with files")
             return self._from_recordings(sources)
-        if not (format := self._settings.format or captures.detect_format(sources[0])):
+        if not format:
             return self.from_tables(inputs_from_files(sources, self._settings, self.report))
         self._symbols = captures.frame_symbols(format, self._settings.symbols)
         for index, source in enumerate(sources):
@@ -94,11 +108,15 @@ class Loader:
         numbered = number_series(inputs, self._symbols)
         tables = [self._read(own, index, numbered[index]) for index, own in enumerate(inputs)]
         tables = with_bar_closes(tables, self._settings)
-        move_to_closes(self._bars, tables)
+        self._check_values(tables[0].layout.timed)
+        move_to_closes(self._bars, tables, self.report)
+        has_foreign_symbols = not all(name.isascii() for name in self._symbols.names)
         for parsed in tables:
             self.report.files.append(parsed.describe())
-            for warning in parsed.layout.warnings:
-                self.report.warnings.append(f"{parsed.table.name}: {warning}")
+            for warning in parsed.warnings(has_foreign_symbols):
+                self.report.warn(parsed.table.name, warning)
+            if guess := parsed.guess():
+                self.report.guesses.append(guess)
         self._note_empty_columns(inputs, numbered)
         self.report.warnings += merging.overlap_warning(self._tick_spans)
         return self._from_bars(tables) if self._bar_symbols else self._from_ticks()
@@ -118,8 +136,14 @@ class Loader:
         decoder = TableDecoder(own, numbers, self._symbols, self._settings, self.report)
         if own.layout.is_ticks:
             self._read_ticks(own, index, decoder)
-        else:
+            return decoder.result()
+        try:
             self._read_bars(own, index, decoder)
+        except InputError:
+            # Files of returns often hold more tables below, which are the lesser fault.
+            if not self._settings.values and self._returns == "simple":
+                refuse_wide_returns(own, numbers)
+            raise
         return decoder.result()
 
     def _read_ticks(self, own: InputTable, index: int, decoder: TableDecoder) -> None:
@@ -128,6 +152,7 @@ class Loader:
         n_negative = 0
         for number, records in enumerate(self._reporting(decoder.records(), own.source)):
             priced |= self._add_ticks(records, (index, -number if decoder.newest_first else number))
+            self._excerpts.update(records, own.table.name)
             n_negative += int(np.count_nonzero(records["close"] < 0))
         runs = self._ticks.runs[runs_before:]
         if runs and "id" not in own.layout.first_series:
@@ -135,9 +160,10 @@ class Loader:
             last = max(run.last for run in runs)
             self._tick_spans.append(merging.TickSpan(first, last, own.table.name, priced))
         if n_negative and self._returns == "simple":
-            self.report.warnings.append(
-                f"{own.table.name}: {n_negative:,} negative prices were dropped; if they are "
-                "real, use --returns difference"
+            self.report.warn(
+                own.table.name,
+                f"{n_negative:,} negative prices were dropped; if they are real, use --returns "
+                "difference",
             )
 
     def _add_ticks(self, records: Records, rank: tuple[int, int]) -> set[int]:
@@ -155,33 +181,32 @@ class Loader:
     def _read_bars(self, own: InputTable, index: int, decoder: TableDecoder) -> None:
         for number, records in enumerate(self._reporting(decoder.records(), own.source)):
             records["table"] = index
-            if self._returns == "simple":
-                records = self._screen_signs(records, own.table)
+            if not own.holds_volumes:
+                self._excerpts.update(records, own.table.name)
+            if self._returns == "simple" and not self._settings.has_returns:
+                skip = self._settings.skip_bad_rows
+                records = screen_signs(records, own.table, self._symbols.names, skip, self.report)
             self._bars.add(records, (index, number))
             if not own.holds_volumes:
-                self._bar_symbols |= _distinct(records["symbol"])
+                priced = _distinct(records["symbol"])
+                self._bar_symbols |= priced
+                if own.layout.is_adjusted or self._settings.has_returns:
+                    self.report.adjusted |= {self._symbols.names[number] for number in priced}
 
-    def _screen_signs(self, records: Records, table: RawTable) -> Records:
-        records["low"][records["low"] < 0] = np.nan
-        wrong = records["close"] <= 0
-        if not wrong.any():
-            return records
-        first = records[wrong.argmax()]
-        skip = self._settings.skip_bad_rows
-        message = (
-            f"{table.place(first['line'])}: {self._symbols.names[first['symbol']]} is "
-            f"{first['close']:g}, and a simple return needs a positive price; for yields, spreads "
-            "and prices that cross zero use --returns difference"
-        )
-        if not skip:
-            self.report.not_positive = self.report.not_positive or (
-                f"{message}, or drop such values with --skip-bad-rows"
+    def _check_values(self, timed: bool) -> None:
+        excerpts = self._excerpts.by_symbol(self._symbols.names, timed)
+        values = self._settings.values
+        differences = self._returns == "difference"
+        if not self._settings.has_returns:
+            self.report.warnings += check_prices(excerpts, values == "prices", differences)
+            return
+        self.report.warnings += check_returns(excerpts, str(values))
+        self.report.notes.append(f"prices are compounded from 1, by --values {values}")
+        if differences:
+            self.report.warnings.append(
+                "prices compounded from returns have no unit, so their differences mean little; "
+                "drop --returns difference"
             )
-            return records
-        if not self.report.counters["invalid_price"]:
-            self.report.warnings.append(f"dropped prices, the first at {message}")
-        self.report.count("invalid_price", wrong.sum())
-        return records[~wrong]
 
     def _reporting(self, batches: Iterator[Records], source: Source | None) -> Iterator[Records]:
         for records in batches:
@@ -242,6 +267,8 @@ class Loader:
             self._add_tick_bars(tables, size or own)
         self._refuse_far_future(tables)
         chunks: Iterable[Records] = self._bar_chunks(tables, places)
+        if self._settings.has_returns:
+            chunks = compounded(chunks, names, str(self._settings.values))
         if own:
             chunks = self._reshaped(chunks, own, size)
         all_dated = all(parsed.closes.dated for parsed in tables if parsed.n_rows)

@@ -36,7 +36,14 @@ class ReadSettings(BarSettings):
     columns: Annotated[tuple[str, ...], CommaSeparated] = Field(
         (), description="Names for the file's columns in order, as in time,price,size; _ skips one."
     )
-    sheet: str | None = Field(None, description="The sheet to read in a workbook.")
+    values: Literal["prices", "returns", "percent", "log", "gross"] | None = Field(
+        None,
+        description="What the numbers are. A rise of 1% is 0.01 as returns, 1 as percent and 1.01 "
+        "as gross. Default: prices, checked for looking like returns.",
+    )
+    sheet: str | None = Field(
+        None, description="The sheet of a workbook, or the table of a text file that has several."
+    )
     stamp: Literal["open", "close"] | None = Field(
         None,
         description="Which end of a bar its time marks. Default: open for candles, else close.",
@@ -48,6 +55,10 @@ class ReadSettings(BarSettings):
         None, description="Which pass a local time means when clocks go back, if order cannot tell."
     )
     skip_bad_rows: bool = Field(False, description="Skip and count rows that cannot be read.")
+
+    @property
+    def has_returns(self) -> bool:
+        return self.values not in (None, "prices")
 
     @field_validator("bar")
     @classmethod

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ from typer.testing import CliRunner
 
 from craft_stream.cli.main import app
 from craft_stream.samples import sample_path
-from tests.support.histories import write
+from tests.support.histories import walks, write
 
 TICKS = (
     "time,symbol,price,size\n2024-01-02 10:00:01,A,10,1\n2024-01-02 10:00:02,B,20,1\n"
@@ -70,3 +71,27 @@ def test_standard_input_and_exit_status():
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.startswith("error: standard input, line 3: ")
     assert done.stderr.count("\n") == 1
+
+
+def test_symbols_that_stdout_cannot_encode(tmp_path):
+    path = write(tmp_path, "date,甲股\n2024-01-02,1.5")
+
+    def run(*flags):
+        command = [sys.executable, "-m", "craft_stream", "inspect", path, *flags]
+        environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+        return subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+
+    assert rb"\u7532\u80a1" in run()
+    assert run("--csv").decode().startswith("time,甲股")
+    assert json.loads(run("--json").decode("ascii"))["symbols"] == ["甲股"]
+
+
+def test_a_guessed_layout_is_told_in_one_line_by_every_command(tmp_path):
+    path = write(tmp_path, walks("A", rows=300).to_csv(header=False))
+    line = "as closes, with time in column 1, price in column 2 (a guess: it has no header)."
+    assert line in inspect(path).stdout
+    quick = ["--warmup", "200", "--origins", "10", "--baselines", "bootstrap", "--workers", "1"]
+    notes = CliRunner().invoke(app, ["backtest", str(path), *quick, "--json"]).stdout
+    assert any(line in note for note in json.loads(notes)["notes"])
+    command = [sys.executable, "-m", "craft_stream", "replay", path, "--warmup", "290"]
+    assert line in subprocess.run(command, capture_output=True, text=True, check=True).stderr

@@ -5,13 +5,7 @@ import pandas as pd
 import pytest
 
 from craft_stream.files.history import read_history
-from tests.support.histories import panel, refusal, write
-
-
-def walks(names, seed=0, rows=60):
-    steps = np.random.default_rng(seed).normal(0, 0.01, (rows, len(names)))
-    index = pd.date_range("2024-01-01", periods=rows, name="Date")
-    return pd.DataFrame((100 * np.exp(steps.cumsum(0))).round(2), index, names)
+from tests.support.histories import panel, refusal, walks, write
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,11 @@
 """Writing small history files, and looking at what the reader makes of them."""
 
 import io
+import re
+import shlex
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from craft_stream.cli.display.inspection import write_panel
@@ -27,3 +31,19 @@ def refusal(source, **settings):
     with pytest.raises(InputError) as caught:
         read_history(source, **settings)
     return str(caught.value)
+
+
+def walks(names, seed=0, rows=60, index=None):
+    """Prices near 100 that move by 1% per row, on calendar days unless ``index`` is given."""
+    index = pd.date_range("2024-01-01", periods=rows, name="Date") if index is None else index
+    steps = np.random.default_rng(seed).normal(0, 0.01, (len(index), len(names)))
+    return pd.DataFrame((100 * np.exp(steps.cumsum(0))).round(2), index, list(names))
+
+
+def closes(source, **settings):
+    return np.array([bar.close for bar in read_history(source, **settings)])
+
+
+def advised(message, flag):
+    """The value that a message first advises for a flag, as a shell would pass it on."""
+    return shlex.split(re.search(rf"--{flag} ('[^']*'|\S+)", message)[1])[0].rstrip(",;")

@@ -58,6 +58,7 @@ def summary(history: History) -> dict[str, Any]:
             for jump in quality.jumps()[:_JUMPS_SHOWN]
         ],
         "counters": history.counters,
+        "guess": history.guess,
         "notes": report.notes,
         "warnings": warnings(history),
     }
@@ -84,6 +85,7 @@ def write_panel(history: History, out: TextIO) -> None:
 
 def as_text(facts: dict[str, Any]) -> str:
     lines = [*_files(facts["files"]), *_panel(facts)]
+    lines += filter(None, [facts["guess"]])
     lines += [f"warning: {warning}" for warning in facts["warnings"]]
     return "\n".join(printable(line.rstrip()) for line in lines).rstrip()
 

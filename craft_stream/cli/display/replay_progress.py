@@ -99,5 +99,7 @@ def warning_lines(history: History, progress: ReplayProgress) -> list[str]:
     """What was left out, and what to beware of."""
     counted = _counted(history.counters)
     lines = [f"Counted in the input: {counted}."] if counted else []
+    if history.guess:
+        lines.append(printable(history.guess))
     warnings = (*history.warnings, *progress.warnings)
     return lines + [f"warning: {printable(text)}" for text in warnings]

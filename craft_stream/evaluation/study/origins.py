@@ -70,7 +70,7 @@ def prepare_study(
             shown = history.progress
     advance(1.0)
     bars = list(newest)
-    notes = list(history.warnings)
+    notes = [*filter(None, [history.guess]), *history.warnings]
     if n_read > len(bars):
         notes.append(f"Used the last {len(bars):,} of {n_read:,} bars; --last-bars 0 uses all.")
     panel = PriceArrays.from_bars(bars, history.symbols, model.returns, history.timed)

@@ -3,13 +3,17 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from craft_stream.errors import InputError
 from craft_stream.files.assemble.spool import Spool
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows.parsed_table import ParsedTable
+from craft_stream.files.rows.records import Records
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.times.bar_close import BarStamps, find_bar_closes
+from craft_stream.files.times.bar_close import BarCloses, BarStamps, find_bar_closes
 from craft_stream.market.times import DAY, format_duration
 
 
@@ -27,11 +31,25 @@ def with_bar_closes(tables: Sequence[ParsedTable], settings: ReadSettings) -> li
     return settled
 
 
-def move_to_closes(bars: Spool, tables: Sequence[ParsedTable]) -> None:
+def move_to_closes(bars: Spool, tables: Sequence[ParsedTable], report: ReadReport) -> None:
+    runs = defaultdict(list)
     for run in bars.runs:
-        closes = tables[run.rank[0]].closes
-        if closes.period:
-            bars.retime(run, closes.close_times)
+        runs[run.rank[0]].append(run)
+    for index, own in runs.items():
+        closes = tables[index].closes
+        report.count("live_row", len(closes.live_lines))
+        if closes.period or closes.live_lines:
+            bars.rewrite(partial(_at_closes, closes), own)
+
+
+def _at_closes(closes: BarCloses, records: Records) -> Records:
+    if closes.live_lines:
+        records = records[~np.isin(records["line"], closes.live_lines)]
+    if closes.restamped:
+        for at in np.flatnonzero(np.isin(records["line"], list(closes.restamped))).tolist():
+            records["time"][at] = closes.restamped[int(records["line"][at])]
+    records["time"] = closes.close_times(records["time"])
+    return records
 
 
 def panel_bar_sizes(
@@ -49,7 +67,8 @@ def panel_bar_sizes(
     if asked and asked < longest:
         coarse = next(own for own in tables if own.closes.bar_size == longest)
         assert coarse.stamps
-        if coarse.closes.dated or min(coarse.stamps.spacing.steps, default=longest) > asked:
+        shortest_step = min(coarse.stamps.tally.spacing().steps, default=longest)
+        if coarse.closes.dated or shortest_step > asked:
             raise InputError(
                 f"--bar {format_duration(asked)} is shorter than the bars of "
                 f"{coarse.table.name}, which are {format_duration(longest)}"

@@ -2,7 +2,7 @@
 
 import heapq
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,35 @@ class Jump:
     """Of the symbol's mean absolute move."""
     time: int
     symbol: str
+    before: float
+    after: float
+    bar: int
+    """Its number in the panel, from 0."""
+
+    @property
+    def ratio(self) -> float:
+        """The higher price over the lower."""
+        return max(self.before, self.after) / min(self.before, self.after)
+
+    def split_ratio(self) -> str | None:
+        """Such as 2-for-1, if the move is about what that split would make."""
+        if min(self.before, self.after) <= 0:
+            return None
+        ratio = self.ratio
+        nearest = _SPLIT_RATIOS[np.abs(ratio / _SPLIT_RATIOS - 1).argmin()]
+        falls = self.after < self.before
+        tolerance = 0.02 if nearest < 2 else 0.05 if nearest < 4 else 0.1
+        if abs(ratio / nearest - 1) > tolerance:
+            return None
+        if nearest < 2:
+            return "3-for-2" if falls else None
+        return f"{nearest:.0f}-for-1" if falls else f"1-for-{nearest:.0f}"
+
+
+class _Move(NamedTuple):
+    size: float
+    bar: int
+    time: int
     before: float
     after: float
 
@@ -50,7 +79,7 @@ class DataQuality:
         self._bars_until = self.n_priced.copy()
         self._sum_of_moves = np.zeros(len(symbols))
         self._n_moves = np.zeros(len(symbols))
-        self._largest: list[list[tuple[Any, ...]]] = [[] for _ in symbols]
+        self._largest: list[list[_Move]] = [[] for _ in symbols]
 
     def label(self, time: int) -> str:
         """A bar's time as ``inspect`` writes it: a daily bar read from a date keeps that date."""
@@ -91,12 +120,13 @@ class DataQuality:
         self._sum_of_moves += moves.sum(axis=0)
         self._n_moves += (moves > 0).sum(axis=0)
         self.last_close = closes[-1]
-        floors = [own[-1][0] if len(own) == _LISTED else 0 for own in self._largest]
+        floors = [own[-1].size if len(own) == _LISTED else 0 for own in self._largest]
         for column in np.flatnonzero(moves.max(axis=0) > floors).tolist():
             rows = np.argsort(moves[:, column])[-_LISTED:].tolist()
             found = [
-                (
+                _Move(
                     float(moves[row, column]),
+                    self.n_bars + row,
                     int(times[row]),
                     *closes[row : row + 2, column].tolist(),
                 )
@@ -109,37 +139,18 @@ class DataQuality:
         """Moves far beyond their symbol's usual ones, the most unusual first."""
         jumps = []
         for column, own in enumerate(self._largest):
-            for size, time, before, after in own:
+            for size, bar, time, before, after in own:
                 others = (self._sum_of_moves[column] - size) / max(self._n_moves[column] - 1, 1)
                 multiple = min(size / max(others, 1e-12), 1e6)
-                jump = Jump(multiple, time, self.symbols[column], before, after)
-                halves = self.split(jump) not in (None, "3-for-2")
+                jump = Jump(multiple, time, self.symbols[column], before, after, bar)
+                halves = self.relative and jump.split_ratio() not in (None, "3-for-2")
                 least = _USUAL_MOVES_TO_SUSPECT / (3 if halves else 1)
                 if self._n_moves[column] > 2 and multiple > least:
                     jumps.append(jump)
         return sorted(jumps, reverse=True)
 
-    def split(self, jump: Jump) -> str | None:
-        """Such as 2-for-1, if the move is about what that split would make."""
-        if not self.relative or min(jump.before, jump.after) <= 0:
-            return None
-        ratio = max(jump.before, jump.after) / min(jump.before, jump.after)
-        nearest = _SPLIT_RATIOS[np.abs(ratio / _SPLIT_RATIOS - 1).argmin()]
-        falls = jump.after < jump.before
-        if abs(ratio / nearest - 1) > (0.02 if nearest < 2 else 0.05 if nearest < 4 else 0.1):
-            return None
-        if nearest < 2:
-            return "3-for-2" if falls else None
-        return f"{nearest:.0f}-for-1" if falls else f"1-for-{nearest:.0f}"
-
     def warnings(self) -> list[str]:
-        found = [
-            f"{jump.symbol} goes from {jump.before:.6g} to {jump.after:.6g} at "
-            f"{self.label(jump.time)}, which looks like an unadjusted {split} split; if it is "
-            "one, use adjusted closes"
-            for jump in self.jumps()
-            if (split := self.split(jump))
-        ][:_LISTED]
+        found = []
         slack = max(10, self.n_bars // 100)
         never = self.n_priced == 0
         late = (self._bars_before > slack) & ~never

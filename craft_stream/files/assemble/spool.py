@@ -85,13 +85,17 @@ class Spool:
                 SortedRun(offset, len(times), times[::_PAGE].copy(), int(times[-1]), rank)
             )
 
-    def retime(self, run: SortedRun, change: Callable[[Ints], Ints]) -> None:
-        """``change`` must keep times in order."""
-        records = self._scratch.read(run.offset, run.count, self.dtype)
-        records["time"] = times = change(records["time"])
-        run.page_starts = times[::_PAGE].copy()
-        run.last = int(times[-1])
-        self._scratch.write(records, run.offset)
+    def rewrite(self, change: Callable[[Records], Records], runs: list[SortedRun]) -> None:
+        """``change`` may drop records, and alter their times."""
+        for run in runs:
+            records = _by_time(change(self._scratch.read(run.offset, run.count, self.dtype)))
+            run.count = len(records)
+            if run.count:
+                run.page_starts = records["time"][::_PAGE].copy()
+                run.last = int(records["time"][-1])
+                self._scratch.write(records, run.offset)
+        if not all(run.count for run in runs):
+            self.runs = [run for run in self.runs if run.count]
 
     def landmarks(self) -> Ints:
         """Times that cut the records into pages of about equal size."""

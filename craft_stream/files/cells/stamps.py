@@ -84,10 +84,13 @@ _DATES = (
     f"{_NAME}{_GAP}(?P<year>0000)$",
 )
 _FRACTION = r"(?P<fraction>0{1,9})0*"
+# kdb+, and so BitMEX, puts a D between the date and the time.
 _TIMES = (
     "",
-    r"(?:[-t_,;: ]{1,4}| at )(?P<hour>00?)(?:[-:.h](?P<minute>00)"
-    rf"(?:[-:.](?P<seconds>00)(?:[.,:]{_FRACTION})?)?)?(?:[- ]?(?P<half>[ap])\.?m\.?)?",
+    r"(?:[-t_,;: ]{1,4}| at |d)(?P<hour>00?)(?:[-:.h](?P<minute>00)"
+    # After 09:30, a dash starts an offset; after 09-30, the seconds.
+    rf"(?:(?:[:.]|(?<!:00)-)(?P<seconds>00)(?:[.,:]{_FRACTION})?)?)?"
+    r"(?:[- ]?(?P<half>[ap])\.?m\.?)?",
     rf"[-t_; ]{{0,2}}(?P<hour>00)(?P<minute>00)(?:(?P<seconds>00)(?:[. ]?{_FRACTION})?)?",
 )
 _ZONE = (

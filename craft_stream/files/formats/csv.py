@@ -10,6 +10,7 @@ from itertools import islice
 
 import numpy as np
 
+from craft_stream.files.cells.code_pages import Guess
 from craft_stream.files.cells.numbers import Kind, kind_of
 from craft_stream.files.formats.raw_table import (
     Block,
@@ -17,8 +18,10 @@ from craft_stream.files.formats.raw_table import (
     RawTable,
     Row,
     block_of,
+    quoted,
     take_head,
 )
+from craft_stream.files.formats.sections import choose_section, find_sections, first_section
 from craft_stream.files.formats.text_file import Lines, TextFile, is_comment
 from craft_stream.files.size_limits import MAX_LINE_BYTES, MIB
 
@@ -39,19 +42,40 @@ class DelimitedTable(RawTable):
     def __init__(self, text: TextFile) -> None:
         self.name = text.source.name
         self._text = text
-        lines = [line.decode() for _, line in islice(text.lines(_HEAD_BYTES), 200)]
+        top = [(number, line.decode()) for number, line in islice(text.lines(_HEAD_BYTES), 200)]
+        lines = [line for _, line in top]
         self.delimiter = _find_delimiter(lines)
         counts = [line.count(self.delimiter) for line in lines]
         self._usual_delimiters = statistics.median_low(counts or [0])
+        self._section = first_section(islice(text.runs(_HEAD_BYTES), 1), self.delimiter)
+        self._notes = [
+            line for number, line in top if number < self._section.first or is_comment(line)
+        ]
+
+    def narrow(self, wanted: str | None) -> None:
+        """If the file holds several tables, keep to the one ``wanted``, or else the first."""
+        sections = find_sections(self._section, self._text.runs(), self.delimiter)
+        self._section = sections[0]
+        if len(sections) > 1 and wanted is not None:
+            self._section = choose_section(self.name, sections, wanted)
+        elif len(sections) > 1:
+            title = f", {quoted(self._section.title)}," if self._section.title else ""
+            self.warning = (
+                f"holds {len(sections)} tables, and only the first{title} is read; --sheet picks "
+                "another by its number or title"
+            )
+
+    def notes(self) -> list[str]:
+        return self._notes
 
     def describe(self) -> str:
         return f"text separated by {_DELIMITERS[self.delimiter]}"
 
-    def guessed_encoding(self) -> str | None:
+    def guessed_encoding(self) -> Guess | None:
         return self._text.guessed
 
     def head(self) -> list[Row]:
-        runs = self._text.runs(_HEAD_BYTES)
+        runs = self._text.runs_between(self._section.first, self._section.stop, _HEAD_BYTES)
         return take_head(self, (row for run in runs for row in self._rows(run)))
 
     def blocks(self, request: ColumnRequest) -> Iterator[Block]:
@@ -69,11 +93,9 @@ class DelimitedTable(RawTable):
     def _runs(self, request: ColumnRequest) -> Iterator[tuple[Lines, bool]]:
         """The lines below the header, and whether each run of them is for Arrow."""
         seen = 0
-        for run in self._text.runs(MIB if request.in_bulk else MIB // 4):
+        size = MIB if request.in_bulk else MIB // 4
+        for run in self._text.runs_between(request.first_line, self._section.stop, size):
             seen += len(run.text)
-            if (above := request.first_line - run.first) > 0:
-                below = run.text.split(b"\n", above)[-1]
-                run = Lines(request.first_line, max(run.n_lines - above, 0), below)
             yield run, seen > (_TICKS_BULK_FROM if request.in_bulk else _BULK_FROM)
 
     def _finished(
@@ -153,4 +175,5 @@ def _find_delimiter(lines: list[str]) -> str:
     if not readable_cells(best):
         best = max(",\t;|", key=lambda delimiter: sum(delimiter in line for line in lines))
     spaced = readable_cells(" ") >= max(3 * len(middle), 3 * readable_cells(best))
-    return " " if spaced and best not in lines[0] + lines[-1] else best
+    only_in_prose = len(lines) > 2 * len(middle) and not any(best in line for line in middle)
+    return " " if spaced and (only_in_prose or best not in lines[0] + lines[-1]) else best

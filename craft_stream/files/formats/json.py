@@ -1,16 +1,22 @@
 """JSON Lines, and JSON documents that hold one list of records."""
 
 import json
+import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import orjson
 
 from craft_stream.errors import InputError
+from craft_stream.files.cells.code_pages import Guess
 from craft_stream.files.cells.numbers import Kind, kind_of
 from craft_stream.files.formats.raw_table import Row, RowTable, plain_cell
 from craft_stream.files.formats.text_file import TextFile, is_comment
 from craft_stream.files.size_limits import MAX_COLUMNS, MAX_JSON_DOCUMENT_BYTES, MIB
+
+_METADATA_KEYS = 100
+_SYMBOL_KEY = re.compile(r"[\d. ]*(symbol|ticker)", re.IGNORECASE)
 
 
 class JsonTable(RowTable):
@@ -19,9 +25,15 @@ class JsonTable(RowTable):
     def __init__(self, text: TextFile) -> None:
         self.name = text.source.name
         self._text = text
-        self._document = _document_records(text)
-        if self._document is not None:
+        self._document = None
+        self._metadata: dict[str, str] = {}
+        if (document := _whole_document(text)) is not None:
             self.unit = "record"
+            self._document = _records_in(document, self.name)
+            if self._document[0] is not document:
+                self._metadata = _metadata(document, depth=3)
+        symbols = {text for key, text in self._metadata.items() if _SYMBOL_KEY.fullmatch(key)}
+        self.symbol = symbols.pop() if len(symbols) == 1 else None
         # Writers leave out the keys of missing values, so any record may bring a new one.
         self._keys: dict[str, None] = {}
         for line, record in self._records():
@@ -34,8 +46,11 @@ class JsonTable(RowTable):
     def describe(self) -> str:
         return "JSON Lines" if self._document is None else "JSON"
 
-    def guessed_encoding(self) -> str | None:
+    def guessed_encoding(self) -> Guess | None:
         return self._text.guessed
+
+    def notes(self) -> list[str]:
+        return [f"{key}: {text}" for key, text in self._metadata.items()]
 
     def rows(self) -> Iterator[Row]:
         if self._keys:
@@ -80,8 +95,8 @@ def _flattened(record: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _document_records(text: TextFile) -> list[Any] | None:
-    """The records, if the file is one JSON value and not one a line."""
+def _whole_document(text: TextFile) -> Any:
+    """The file as one JSON value; None if it has one per line."""
     chunks = text.recoded()
     data = bytearray(next(chunks, b"").removeprefix(b"\xef\xbb\xbf"))
     top = [line for line in bytes(data[:MIB]).splitlines()[:10] if line.strip()]
@@ -96,9 +111,25 @@ def _document_records(text: TextFile) -> list[Any] | None:
             )
     if (document := _loads(bytes(data))) is None:
         raise InputError(f"{text.source.name}: not valid JSON")
+    return document
+
+
+def _metadata(value: Any, depth: int) -> dict[str, str]:
+    """The texts that a document holds beside its records, by key."""
+    found: dict[str, str] = {}
+    if isinstance(value, dict) and depth:
+        for key, inner in islice(value.items(), _METADATA_KEYS):
+            if isinstance(inner, str):
+                found[key] = inner
+            elif kind_of(key) is not Kind.TIME:
+                found |= _metadata(inner, depth - 1)
+    return found
+
+
+def _records_in(document: Any, name: str) -> list[Any]:
     found = list(_record_lists(document, depth=3))
     if len(found) > 1:
-        raise InputError(f"{text.source.name}: holds several lists; write one record a line")
+        raise InputError(f"{name}: holds several lists; write one record a line")
     return found[0] if found else [document]
 
 

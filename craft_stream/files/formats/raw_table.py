@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
+from craft_stream.files.cells.code_pages import Guess
 from craft_stream.files.size_limits import MAX_COLUMNS
 
 HEAD_ROWS = 1000
@@ -70,6 +71,10 @@ class RawTable(ABC):
     name: str
     title: str | None = None
     """A sheet's title."""
+    symbol: str | None = None
+    """What the file's metadata says that its rows are of."""
+    warning: str | None = None
+    """What of the file this table leaves out."""
     unit = "line"
     delimiter: str | None = None
     is_grid = False
@@ -87,7 +92,11 @@ class RawTable(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
-    def guessed_encoding(self) -> str | None:
+    def notes(self) -> list[str]:
+        """What the file says outside its rows, in comments or metadata."""
+        return []
+
+    def guessed_encoding(self) -> Guess | None:
         """The code page assumed, if what has been read so far is text but not UTF-8."""
         return None
 

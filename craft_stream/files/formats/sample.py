@@ -39,6 +39,11 @@ class Sample:
         self._numbers: dict[int, Floats] = {}
         self._kinds: dict[int, Kind] = {}
 
+    @property
+    def filled_width(self) -> int:
+        """The width without the empty columns that trailing delimiters make."""
+        return next((at + 1 for at in reversed(range(self.width)) if any(self.texts(at))), 0)
+
     def cells(self, column: int) -> list[Any]:
         return self._columns[column] if column < len(self._columns) else [""] * len(self.rows)
 
@@ -64,6 +69,9 @@ class Sample:
 
     def is_whole(self, column: int) -> bool:
         return not (np.nan_to_num(self.numbers(column)) % 1).any()
+
+    def has_percent_signs(self, column: int) -> bool:
+        return any(text.endswith("%") for text in self.texts(column))
 
     def is_ordered(self, column: int) -> bool:
         """Whether the numbers nearly always rise, or nearly always fall, as times do."""

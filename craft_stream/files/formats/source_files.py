@@ -25,7 +25,7 @@ from craft_stream.files.size_limits import MIB
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 TABLE_SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".prn", ".json", ".jsonl", ".ndjson"),
-    *(".parquet", ".pq", ".xlsx", ".xlsm", ".xls"),
+    *(".parquet", ".pq", ".feather", ".arrow", ".arrows", ".ipc", ".xlsx", ".xlsm", ".xls"),
 )
 _NOT_DATA = ("readme", "license", "licence", "notice", "manifest", "metadata", "condition.json")
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")

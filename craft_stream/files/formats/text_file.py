@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.cells.vocabulary import is_known_word
+from craft_stream.files.cells.code_pages import WESTERN, Guess, guess_code_page
 from craft_stream.files.formats.source_files import Source
 from craft_stream.files.size_limits import MAX_LINE_BYTES, MIB
 
@@ -19,8 +19,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp932", "gb18030", "cp949", "mac-roman")
-_SEPARATORS = str.maketrans(dict.fromkeys(',;\t|\r"', "\n"))
 
 
 class Lines(NamedTuple):
@@ -35,14 +33,16 @@ class TextFile:
     def __init__(self, source: Source, encoding: str | None) -> None:
         self.source = source
         start = source.start()
-        self._stated = encoding or _marked_encoding(start)
-        self._code_page = _likeliest_code_page(start)
-        self.guessed: str | None = None
+        # One --encoding serves every file of the input, so a file's own mark comes first.
+        marked = _marked_encoding(start)
+        has_mark = start.startswith(tuple(_MARKS))
+        self._stated = marked if has_mark else encoding or marked
+        self.guessed: Guess | None = None
         """The code page assumed, once bytes that are not UTF-8 have been met."""
         if not self._stated and start.rstrip(b"\0").count(0) > 2:
             raise InputError(
-                f"{source.name}: binary data, not a table; CSV, TSV, JSON Lines, Parquet and xlsx "
-                "are read, also when packed once"
+                f"{source.name}: binary data, not a table; CSV, TSV, JSON Lines, Parquet, Arrow "
+                "and xlsx are read, also when packed once"
             )
 
     def runs(self, size: int = MIB) -> Iterator[Lines]:
@@ -71,6 +71,19 @@ class TextFile:
                 yield Lines(line, n_lines, self._as_utf8(whole))
             line += n_lines
 
+    def runs_between(self, first: int, stop: int | None, size: int) -> Iterator[Lines]:
+        """The runs, cut to the lines from ``first`` and before ``stop``."""
+        for run in self.runs(size):
+            if (n_above := first - run.first) >= run.n_lines:
+                continue
+            if n_above > 0:
+                run = Lines(first, run.n_lines - n_above, run.text.split(b"\n", n_above)[-1])
+            if stop is not None and (n_kept := stop - run.first) < run.n_lines:
+                if n_kept > 0:
+                    yield Lines(run.first, n_kept, b"\n".join(run.text.split(b"\n")[:n_kept]))
+                return
+            yield run
+
     def lines(self, size: int = MIB) -> Iterator[tuple[int, bytes]]:
         """The lines that are not blank, with their numbers."""
         for first, _, run in self.runs(size):
@@ -95,11 +108,14 @@ class TextFile:
             return data
         # Files that were joined with cat have a mark at the start of each.
         data = data.replace(codecs.BOM_UTF8, b"")
-        if _is_utf8(data):
+        if _is_utf8(data) and (not self.guessed or self.guessed.code_page == WESTERN):
             return data
-        self.guessed = self._code_page
+        self.guessed = self.guessed or guess_code_page(self.source.start(), data)
+        if (code_page := self.guessed.code_page) != WESTERN:
+            # A short Chinese word can be valid UTF-8 by chance, so lines are not judged alone.
+            return data.decode(code_page, "replace").encode()
         return b"\n".join(
-            line if _is_utf8(line) else line.decode(self._code_page, "replace").encode()
+            line if _is_utf8(line) else line.decode(code_page, "replace").encode()
             for line in data.split(b"\n")
         )
 
@@ -127,14 +143,6 @@ def _marked_encoding(start: bytes) -> str | None:
     if max(even, odd) > len(start) * 0.4 and min(even, odd) < len(start) * 0.02:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _likeliest_code_page(start: bytes) -> str:
-    def known_words(code_page: str) -> int:
-        cells = start[:600].decode(code_page, "replace").translate(_SEPARATORS).split("\n")
-        return sum(is_known_word(cell) for cell in cells if not cell.isascii())
-
-    return _CODE_PAGES[0] if start.isascii() else max(_CODE_PAGES, key=known_words)
 
 
 def _last_record_end(data: bytes) -> int:

@@ -1,90 +1,37 @@
-"""What a table's columns mean: the result of studying its top."""
+"""Working out a table's layout from its first rows."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
-from datetime import timedelta, timezone
-from typing import Literal
 
 import numpy as np
 
 from craft_stream.errors import InputError
 from craft_stream.files.cells.numbers import Kind
 from craft_stream.files.cells.vocabulary import is_unnamed, meaning, role_of
-from craft_stream.files.formats.raw_table import CellType, ColumnRequest, quoted
+from craft_stream.files.formats.raw_table import quoted
 from craft_stream.files.formats.sample import Sample
-from craft_stream.files.layout import headerless
+from craft_stream.files.layout import fit, headerless, vendors
 from craft_stream.files.layout.header import SINGLE_PRICE_ROLES, Header, find_header, name_columns
 from craft_stream.files.layout.price_columns import (
     Series,
     are_tickers,
+    find_returns,
     find_series,
     is_bookkeeping,
     not_prices,
 )
+from craft_stream.files.layout.returns import how_to_give_returns
+from craft_stream.files.layout.table_layout import Layout
+from craft_stream.files.layout.tick_times import is_on_grid
+from craft_stream.files.layout.ticks import recognise_ticks
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.times.time_column import TimeColumn, find_time_column
-
-Shape = Literal["wide", "closes", "candles", "trades", "quotes"]
-
-_HISTDATA_ZONE = timezone(timedelta(hours=-5))
-
-
-@dataclass
-class Layout:
-    """What each column of a table means. It is filled in here, and only read elsewhere."""
-
-    names: list[str]
-    time_column: TimeColumn | None
-    first_line: int
-    width: int
-    header_rows: list[list[str]]
-    shape: Shape = "wide"
-    series: dict[str | None, Series] = field(default_factory=dict)
-    """By symbol; None where the rows or the file's name give it."""
-    symbol: int | None = None
-    """The column that holds each row's symbol."""
-    decimal_commas: dict[int, bool] = field(default_factory=dict)
-    price_divisor: float = 1.0
-    stamped_at_open: bool = False
-    has_symbol_row: bool = False
-    assumed_zone: timezone | None = None
-    assumptions: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def is_ticks(self) -> bool:
-        return self.shape in ("trades", "quotes")
-
-    @property
-    def first_series(self) -> Series:
-        return next(iter(self.series.values()))
-
-    @property
-    def timed(self) -> bool:
-        return self.time_column is not None and self.time_column.format.kind != "step"
-
-    def request(self) -> ColumnRequest:
-        cell_types: dict[int, CellType] = {
-            column: "integer" if role == "id" else "number"
-            for series in self.series.values()
-            for role, column in series.items()
-        }
-        cell_types |= self.time_column.cell_types if self.time_column else {}
-        if self.symbol is not None:
-            cell_types[self.symbol] = "label"
-        comma = any(self.decimal_commas.values())
-        request = ColumnRequest(cell_types, self.first_line, self.width, self.is_ticks, comma)
-        # Bars need the writer's own clock, to tell a date from a time.
-        if self.is_ticks and self.time_column and self.time_column.format.is_iso:
-            has_offset = self.time_column.format.has_offset
-            return replace(request, iso_stamps="with offsets" if has_offset else "naive")
-        return request
+from craft_stream.files.times.time_column import find_time_column
 
 
 def find_layouts(sample: Sample, settings: ReadSettings) -> list[Layout]:
     """One layout, or several if the table has blocks side by side, each with its own dates."""
     written = find_header(sample)
-    given = list(settings.columns) or (None if written else headerless.guess_names(sample))
+    guessed = None if written else headerless.guess_names(sample)
+    given = list(settings.columns) or guessed
     if not written and not given:
         raise InputError(
             f"{sample.table.place(sample.rows[0].line)}: the {sample.width} columns have no "
@@ -92,7 +39,7 @@ def find_layouts(sample: Sample, settings: ReadSettings) -> list[Layout]:
             "in time,AAPL,MSFT or time,symbol,price,size"
         )
     if given:
-        filled = max(at + 1 for at in range(sample.width) if any(sample.texts(at)))
+        filled = sample.filled_width
         if not filled <= len(given) <= max(sample.width, len(written.names) if written else 0):
             raise InputError(
                 f"{sample.table.name}: has {filled} columns, but --columns names {len(given)}"
@@ -101,10 +48,20 @@ def find_layouts(sample: Sample, settings: ReadSettings) -> list[Layout]:
     assert header
     header = name_columns(header, sample)
     layouts = [_layout(sample, header, block, settings) for block in _blocks(sample, header)]
-    if given and not settings.columns:
-        listed = ",".join(given)
-        layouts[0].assumptions.append(f"with no header, the columns are {listed} (--columns)")
-        _recognise_vendor(layouts[0], sample, settings)
+    if not given:
+        fit.check_header_length(sample, layouts)
+    first = layouts[0]
+    if header.shifted:
+        first.guess = "its header is one name short"
+    if guessed and not settings.columns:
+        first.guess = "it has no header"
+        first.assumptions.append(f"with no header, the columns are {','.join(guessed)} (--columns)")
+    if guessed:
+        vendors.recognise_by_stamps(first, sample, stamp_given=bool(settings.stamp))
+    if not settings.has_returns:
+        for layout in layouts:
+            vendors.recognise_by_header(layout, sample, written.names if written else [])
+            fit.warn_of_ranges(sample, layout)
     return layouts
 
 
@@ -134,21 +91,26 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
         if (sample.may_be_numeric(column) or role_of(names[column]) in SINGLE_PRICE_ROLES)
         and not is_bookkeeping(sample, names[column], column)
     ]
-    by_symbol = defaultdict(list)
-    for column in numeric:
-        by_symbol[header.symbols.get(column)].append(column)
-    if not header.symbols and are_tickers(names, numeric):
-        by_symbol.clear()
-    for symbol, own in by_symbol.items():
-        if (symbol or len(by_symbol) == 1) and (series := find_series(sample, names, own)):
-            layout.series[symbol] = series
+    labels = _label_columns(sample, names, rest)
+    layout.series = _named_series(sample, header, numeric, has_labels=bool(labels))
     layout.has_symbol_row = bool(header.symbols)
     if not header.symbols:
-        layout.symbol = _symbol_column(sample, layout, rest, numeric)
+        _prefer_returns(sample, layout, numeric, bool(labels), settings)
+        if [name.lower() for name in settings.columns].count("symbol") > 1:
+            layout.symbol, *layout.symbol_suffixes = (
+                at for at in rest if names[at].lower() == "symbol"
+            )
+        else:
+            layout.symbol = _symbol_column(sample, layout, rest, numeric, labels)
+    numeric = [at for at in numeric if at not in layout.symbol_columns]
     if not layout.series:
-        _read_unknown_names(sample, layout, [at for at in numeric if at != layout.symbol], rest)
+        _read_unknown_names(sample, layout, numeric, rest)
     else:
         _settle_shape(sample, layout, numeric)
+    if settings.has_returns:
+        _keep_to_returns(sample, layout)
+    elif not settings.stamp and not any(role_of(name) == "close" for name in settings.columns):
+        recognise_ticks(sample, layout, numeric)
     if len(sample.above) > 1 and sample.table.header_rows is None:
         layout.assumptions.append(f"the data starts at {sample.table.unit} {sample.first_line}")
     used = [column for series in layout.series.values() for column in series.values()]
@@ -160,12 +122,68 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
     return layout
 
 
+def _named_series(
+    sample: Sample, header: Header, numeric: list[int], has_labels: bool
+) -> dict[str | None, Series]:
+    """The series of each symbol that has a column named as a price."""
+    if not header.symbols and not has_labels and are_tickers(header.names, numeric):
+        return {}
+    by_symbol = defaultdict(list)
+    for column in numeric:
+        by_symbol[header.symbols.get(column)].append(column)
+    return {
+        symbol: series
+        for symbol, own in by_symbol.items()
+        if (symbol or len(by_symbol) == 1) and (series := find_series(sample, header.names, own))
+    }
+
+
+def _prefer_returns(
+    sample: Sample, layout: Layout, numeric: list[int], has_labels: bool, settings: ReadSettings
+) -> None:
+    """A column named as a return is the series under ``--values``, and otherwise never a price."""
+    returns = find_returns(layout.names, numeric, settings.values)
+    if not returns:
+        return
+    if settings.has_returns:
+        # In a wide table it is one symbol among others.
+        if layout.series or has_labels or len(numeric) == len(returns):
+            layout.series = {None: returns}
+    elif not settings.values and not layout.series and has_labels:
+        column = returns["close"]
+        name = quoted(layout.names[column])
+        advice = how_to_give_returns(sample.numbers(column), sample.has_percent_signs(column))
+        raise InputError(f"{sample.table.name}: {name} holds returns, not prices; {advice}")
+
+
+def _keep_to_returns(sample: Sample, layout: Layout) -> None:
+    """Returns are of bars, and have no range."""
+    for key, series in layout.series.items():
+        column = next(iter(series.values()))
+        layout.series[key] = {"close": column}
+        if "volume" in series and not (sample.numbers(series["volume"]) < 0).any():
+            layout.series[key]["volume"] = series["volume"]
+        if sample.has_percent_signs(column):
+            layout.percent_columns.add(column)
+    if layout.is_ticks:
+        layout.shape = "closes"
+
+
+def _label_columns(sample: Sample, names: list[str], rest: list[int]) -> list[int]:
+    """The columns that are named as symbols and could be, the surest first."""
+
+    def rank(column: int) -> tuple[bool, int]:
+        often_blank = sample.texts(column).count("") > max(2, len(sample.rows) / 100)
+        return often_blank, meaning(names[column])[1]
+
+    named = [at for at in rest if role_of(names[at]) == "symbol" and _may_be_labels(sample, at)]
+    return sorted(named, key=rank)
+
+
 def _symbol_column(
-    sample: Sample, layout: Layout, rest: list[int], numeric: list[int]
+    sample: Sample, layout: Layout, rest: list[int], numeric: list[int], named: list[int]
 ) -> int | None:
     names = layout.names
-    named = [at for at in rest if role_of(names[at]) == "symbol" and _may_be_labels(sample, at)]
-    named.sort(key=lambda column: meaning(names[column])[1])
     values = [column for column in numeric if column not in named]
     if not layout.series and len(values) != 1:
         # A label beside several unknown columns only marks a long table if it changes.
@@ -181,6 +199,7 @@ def _symbol_column(
         is_long = not is_tape and _changes_within_a_time(sample, layout, column)
         if is_long or headerless.separates_prices(sample.texts(column), prices):
             layout.assumptions.append(f"the column {quoted(names[column])} holds the symbol")
+            layout.guess = "no column is named as the symbol"
             return column
     return None
 
@@ -217,6 +236,7 @@ def _read_unknown_names(
         layout.series[None] = {role: found[role] for role in ("close", "high", "low")}
         layout.shape = "candles"
         layout.stamped_at_open = True
+        layout.guess = "no column is named as a price"
         layout.warnings.append(
             f"the values look like candles, so {quoted(names[found['close']])} is the close; "
             "--columns can name them"
@@ -226,6 +246,7 @@ def _read_unknown_names(
         layout.shape = "closes"
     elif layout.symbol is not None and len(numeric) == 1:
         layout.series[None] = {"close": numeric[0]}
+        layout.guess = "no column is named as a price"
         layout.shape = "closes"
     elif layout.symbol is not None or not numeric:
         listed = ", ".join(quoted(names[column]) for column in rest[:8])
@@ -269,7 +290,7 @@ def _settle_shape(sample: Sample, layout: Layout, numeric: list[int]) -> None:
         assert layout.time_column
         stamps = layout.time_column.sampled(sample)
         labels = sample.texts(layout.symbol) if layout.symbol is not None else None
-        gridded = headerless.is_on_grid(stamps, labels)
+        gridded = is_on_grid(stamps, labels)
         sized = "size" in roles and "price" in first and not candle_roles
         is_ticks = not layout.time_column.date_only and (sized or not gridded)
     if is_ticks:
@@ -280,25 +301,3 @@ def _settle_shape(sample: Sample, layout: Layout, numeric: list[int]) -> None:
         layout.stamped_at_open = True
     elif unknown := [quoted(layout.names[at]) for at in numeric if not role_of(layout.names[at])]:
         layout.assumptions.append(f"{', '.join(unknown[:8])}: not prices (--columns)")
-    if "ts_event" in layout.names:
-        texts = sample.texts(next(iter(first.values())))
-        if all(text.lstrip("-").isdigit() for text in texts) and len(texts[0]) > 6:
-            layout.price_divisor = 1e9
-            layout.assumptions.append("prices are in billionths, as Databento writes them")
-
-
-def _recognise_vendor(layout: Layout, sample: Sample, settings: ReadSettings) -> None:
-    """HistData and NinjaTrader write the same columns, but mean different times."""
-    time_column = layout.time_column
-    if not time_column or time_column.format.kind != "text" or time_column.format.has_offset:
-        return
-    stamp = sample.texts(time_column.column)[0]
-    volume = sample.width - 1
-    is_compact = stamp.replace(" ", "", 1).isdigit() and stamp[8:9] == " "
-    no_volume = not np.nan_to_num(sample.numbers(volume)).any()
-    if (is_compact and no_volume) or "DAT_MT_" in sample.table.name.upper():
-        layout.assumed_zone = _HISTDATA_ZONE
-    elif is_compact and sample.table.delimiter == ";" and layout.stamped_at_open:
-        layout.stamped_at_open = False
-        if not settings.stamp:
-            layout.assumptions.append("times are closes, as NinjaTrader writes them (--stamp)")

@@ -4,10 +4,13 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from craft_stream.errors import InputError
 from craft_stream.files.cells.numbers import Kind, kind_of
 from craft_stream.files.cells.vocabulary import is_unnamed, role_of, split_name
 from craft_stream.files.formats.sample import Sample
+from craft_stream.files.times.time_format import find_time_format
 
 SINGLE_PRICE_ROLES = ("adjusted", "close", "price")
 PRICE_ROLES = (*SINGLE_PRICE_ROLES, "bid", "ask")
@@ -21,6 +24,8 @@ class Header:
     """For tables that have several fields of several symbols side by side."""
     rows: list[list[str]] = field(default_factory=list)
     """As written, to know them when they come again."""
+    shifted: bool = False
+    """It was one name short, and the first column is taken to be the one with no name."""
 
 
 class _Fitness(NamedTuple):
@@ -67,7 +72,8 @@ def find_header(sample: Sample) -> Header | None:
         if not fitness(main).names_time:
             # Statistics offices put the names first and notes below; other files, a title first.
             alike = [at for at in naming if fitness(at) == fitness(main)]
-            main = alike[0] if len(alike) > 2 else alike[-1]
+            below_prose = not rows[alike[-1]][0] and bool(rows[alike[0]][0])
+            main = alike[0] if len(alike) > 2 and not below_prose else alike[-1]
     names = list(rows[main])
     for column in range(len(names)):
         below = [row[column] for row in rows[main:] if column < len(row)]
@@ -78,6 +84,7 @@ def find_header(sample: Sample) -> Header | None:
                 labels_row = sample.kind(column) is Kind.TIME or len(rows) > main + 1
                 names[column] = known[0] if labels_row else names[column]
     header = Header(names[: max(len(written[main]), _filled_width(names))], rows=written)
+    header.shifted = len(written[main]) > len(sample.above[main])
     if with_fields:
         others = sorted(
             (at for at in range(len(rows)) if at != main), key=lambda at: abs(at - main)
@@ -124,7 +131,7 @@ def name_columns(header: Header, sample: Sample) -> Header:
         if priced and (len(pairs) == len(values) or len(pairs) >= 2 * len(priced)):
             symbols = {column: symbol for column, (symbol, _) in pairs.items()}
             names = [pairs[at][1] if at in pairs else name for at, name in enumerate(names)]
-    return Header(names, symbols, header.rows)
+    return Header(names, symbols, header.rows, header.shifted)
 
 
 def _is_time_letter(names: list[str], sample: Sample) -> bool:
@@ -145,13 +152,32 @@ def _filled_width(names: list[str]) -> int:
 
 
 def _aligned(row: list[str], sample: Sample) -> list[str]:
-    """R leaves out the name of the column of row names."""
+    """R leaves out the name of the column of row names, which are times or row numbers."""
     if len(row) != sample.width - 1 or sample.kind(len(row)) is Kind.MISSING:
         return row
-    times = [column for column in range(min(sample.width, 2)) if sample.kind(column) is Kind.TIME]
-    named_first = role_of(row[0]) == "time"
-    is_short = times == [int(named_first)] and not sample.table.is_grid
+    if sample.table.is_grid or not row:
+        return row
+    first_role = role_of(row[0])
+    if _holds_times(sample, 0):
+        is_short = first_role != "time" and sample.kind(1) is not Kind.TIME
+    elif first_role == "time":
+        is_short = _holds_times(sample, 1)
+    else:
+        names_a_number = first_role in ("step", "id") or row[0].lower() in ("", "year")
+        is_short = not names_a_number and _counts_rows(sample)
     return ["", *row] if is_short else row
+
+
+def _holds_times(sample: Sample, column: int) -> bool:
+    if sample.kind(column) is not Kind.NUMBER:
+        return sample.kind(column) is Kind.TIME
+    time_format = find_time_format("", sample.cells(column))
+    return bool(time_format and (time_format.kind == "text" or time_format.modern))
+
+
+def _counts_rows(sample: Sample) -> bool:
+    steps = np.diff(sample.numbers(0))
+    return len(steps) > 1 and sample.is_whole(0) and bool((steps == 1).mean() > 0.8)
 
 
 def _symbols_row(rows: list[list[str]], names: list[str], sample: Sample) -> dict[int, str]:

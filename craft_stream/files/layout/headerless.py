@@ -1,29 +1,29 @@
 """Recognising columns by their values, for files whose header is missing or unknown."""
 
-from itertools import compress, repeat, takewhile
+from itertools import takewhile
 
 import numpy as np
 
 from craft_stream.arrays import Floats
 from craft_stream.files.cells.numbers import Kind
-from craft_stream.files.cells.stamps import Stamps
 from craft_stream.files.formats.sample import Sample
+from craft_stream.files.layout import behaviour
+from craft_stream.files.layout.tick_times import is_on_grid
 from craft_stream.files.times.time_format import find_time_format
-from craft_stream.market.times import MINUTE, SECOND
+from craft_stream.market.times import SECOND
 
 _CANDLE_ORDERS = (
     ("open", "high", "low", "close"),
     ("low", "high", "open", "close"),
     ("open", "close", "high", "low"),
 )
+_LARGEST_USUAL_TICK = 0.03
 _BINANCE_KLINE = ["time", "open", "high", "low", "close", "volume", "close_time"]
 
 
 def guess_names(sample: Sample) -> list[str] | None:
     """Names for a table with no header, if its values leave only one reading."""
-    width = sample.width
-    while width and not any(sample.texts(width - 1)):
-        width -= 1
+    width = sample.filled_width
     names = _binance_names(sample, width) or _leading_names(sample, width)
     return names and (names + ["_"] * sample.width)[: sample.width]
 
@@ -64,14 +64,6 @@ def separates_prices(labels: list[str], prices: Floats) -> bool:
     within = np.abs(np.diff(prices[by_label]))[same].mean()
     across = np.abs(np.diff(prices))[changes].mean()
     return bool(across > 10 * within and across > 0.01 * np.abs(prices).mean())
-
-
-def is_on_grid(stamps: Stamps, labels: list[str] | None) -> bool:
-    """Whether rows look like bars: one a symbol and time, on whole minutes."""
-    times = stamps.local[stamps.valid]
-    owners = compress(labels or repeat(""), stamps.valid)
-    pairs = set(zip(times.tolist(), owners, strict=True))
-    return not (times % MINUTE).any() and len(pairs) >= 0.75 * len(times)
 
 
 def _is_epoch(sample: Sample, column: int) -> bool:
@@ -115,15 +107,27 @@ def _leading_names(sample: Sample, width: int) -> list[str] | None:
             labels = sample.texts(column)
         else:
             return None
-    values = list(takewhile(sample.may_be_numeric, range(len(names), width)))
-    if "date" not in names or not values:
+    if "date" not in names:
         return None
-    if len(values) == 1 and len(names) + 1 == width:
+    rest = list(range(len(names), width))
+    values = list(takewhile(sample.may_be_numeric, rest))
+    if len(values) == len(rest) == 1:
         return [*names, "price"]
     if candle := candle_names(sample, values[:4]):
         return [*names, *candle, *_after_candle(sample, values[4:], values[3])]
-    ticks = _tick_names(sample, names, values, labels)
-    return ticks and [*names, *ticks]
+    if not values or not _has_tick_times(sample, names, labels):
+        return None
+    rows = np.array([label == labels[0] for label in labels]) if labels else slice(None)
+    numeric = filter(sample.may_be_numeric, rest)
+    columns = {at: np.nan_to_num(sample.numbers(at)[rows]) for at in numeric}
+    ids = [at for at, own in columns.items() if behaviour.is_counter(own)]
+    if ids and any(behaviour.is_price(own, _LARGEST_USUAL_TICK) for own in columns.values()):
+        values = [at for at, own in columns.items() if at not in ids and own.any()]
+    ticks = _tick_names([columns[at] for at in values], has_symbols=bool(labels))
+    if not ticks:
+        return None
+    found = dict(zip(values, ticks, strict=False))
+    return [*names, *(found.get(at, "_") for at in range(len(names), max(found) + 1))]
 
 
 def _after_candle(sample: Sample, columns: list[int], close: int) -> list[str]:
@@ -137,33 +141,45 @@ def _after_candle(sample: Sample, columns: list[int], close: int) -> list[str]:
     return ["volume"] if columns else []
 
 
-def _tick_names(
-    sample: Sample, names: list[str], values: list[int], labels: list[str] | None
-) -> list[str] | None:
-    time_format = find_time_format("", sample.cells(names.index("date")))
-    if not time_format or (time_format.date_only and "time" not in names):
-        return None
+def _has_tick_times(sample: Sample, names: list[str], labels: list[str] | None) -> bool:
+    if "time" in names:
+        return True
+    cells = sample.cells(names.index("date"))
+    time_format = find_time_format("", cells)
+    if not time_format or time_format.date_only:
+        return False
     time_format.order = "dmy"
-    stamps = time_format.read(sample.cells(names.index("date")))
-    if "time" not in names and is_on_grid(stamps, labels):
-        return None
-    own = np.array([label == labels[0] for label in labels]) if labels else slice(None)
-    columns = [np.nan_to_num(sample.numbers(column)[own]) for column in values]
+    return not is_on_grid(time_format.read(cells), labels)
 
-    def is_price(at: int) -> bool:
+
+def _tick_names(columns: list[Floats], has_symbols: bool) -> list[str] | None:
+    """Names for one symbol's columns of numbers, if they are those of trades or quotes."""
+
+    def is_steady(at: int) -> bool:
+        """Unlike ``behaviour.is_price``, this holds for a price that has not moved yet."""
         steps = np.abs(np.diff(columns[at]))
-        return bool(len(steps) and np.quantile(steps, 0.75) < 0.03 * np.median(columns[at]))
+        limit = _LARGEST_USUAL_TICK * np.median(columns[at])
+        return bool(len(steps) and np.quantile(steps, 0.75) < limit)
 
     def is_quote(at: int) -> bool:
-        if at + 1 >= len(columns) or not is_price(at):
+        if at + 1 >= len(columns) or not is_steady(at):
             return False
         spread = columns[at + 1] - columns[at]
         return bool(((spread >= 0) & (spread < 0.01 * columns[at])).mean() > 0.9)
 
-    if len(columns) == 4 and is_price(0) and is_quote(1) and not is_price(3):
+    n_columns = len(columns)
+    if n_columns == 1 and is_steady(0):
+        return ["price"]
+    if n_columns == 4 and is_steady(0) and is_quote(1) and not is_steady(3):
         return ["price", "_", "_", "size"]
-    if len(columns) in (2, 3, 4) and is_quote(0) and not any(map(is_price, range(2, len(columns)))):
+    if n_columns in (2, 3, 4) and is_quote(0) and not any(map(is_steady, range(2, n_columns))):
         return ["bid", "ask"]
-    if len(columns) == 2 and is_price(0) and (labels or not is_price(1)):
+    if n_columns == 3 and np.allclose(columns[0] * columns[1], columns[2], rtol=1e-3):
+        n_columns = 2  # The third is the trade's value.
+    if n_columns != 2 or not is_steady(0):
+        return None
+    if not is_steady(1):
         return ["price", "size"]
-    return None
+    # Both are steady where trades are of one lot; then only the price takes many values.
+    first, second = (len(np.unique(column)) for column in columns[:2])
+    return ["price", "size"] if has_symbols and second <= first else None

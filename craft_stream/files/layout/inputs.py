@@ -11,8 +11,9 @@ from craft_stream.files.formats.open import open_tables
 from craft_stream.files.formats.raw_table import RawTable
 from craft_stream.files.formats.sample import NoRowsError, sample_of
 from craft_stream.files.formats.source_files import Source
-from craft_stream.files.layout.detect import Layout, find_layouts
+from craft_stream.files.layout.detect import find_layouts
 from craft_stream.files.layout.symbols import SymbolIndex, names_from_paths
+from craft_stream.files.layout.table_layout import Layout
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.times.time_column import find_date_order
@@ -32,7 +33,7 @@ class InputTable:
     table: RawTable
     layout: Layout
     symbol: str | None = None
-    """What a sheet's title or the caller names the only series."""
+    """What a sheet's title, the file's metadata or the caller names the only series."""
 
     @property
     def holds_volumes(self) -> bool:
@@ -44,31 +45,36 @@ def inputs_from_files(
 ) -> list[InputTable]:
     inputs = []
     for source in sources:
-        tables = open_tables(source, settings.encoding, settings.sheet)
+        tables = open_tables(source, settings.encoding, settings.sheet, settings.has_returns)
         for table in tables:
             try:
                 sample = sample_of(table)
             except NoRowsError as error:
                 if len(sources) == 1:
                     raise
-                report.warnings.append(str(error))
+                report.warn(table.name, str(error).removeprefix(f"{table.name}: "))
                 continue
             for layout in find_layouts(sample, settings):
                 is_named_by_sheet = len(tables) > 1 and None in layout.series
                 symbol = table.title if is_named_by_sheet else None
-                if encoding := table.guessed_encoding():
-                    layout.assumptions.append(f"the text is in {encoding} (--encoding)")
+                if None in layout.series and _is_wanted(table.symbol, settings.symbols):
+                    symbol = table.symbol
                 inputs.append(InputTable(source, table, layout, symbol))
     if not inputs:
         raise InputError("none of the files has a row of prices")
     return inputs
 
 
+def _is_wanted(symbol: str | None, wanted: Sequence[str]) -> bool:
+    """If not, ``--symbols`` may yet name the series by its file."""
+    return bool(symbol) and (not wanted or str(symbol).casefold() in map(str.casefold, wanted))
+
+
 def inputs_from_frames(
     frames: Iterable[tuple[Any, Any]], settings: ReadSettings
 ) -> list[InputTable]:
     """``frames`` are pairs of a symbol, or None, and a pandas or polars frame."""
-    from craft_stream.files.formats.parquet import FrameTable
+    from craft_stream.files.formats.columnar import FrameTable
 
     inputs = []
     for key, frame in frames:

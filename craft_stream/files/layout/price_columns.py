@@ -5,7 +5,13 @@ from collections import defaultdict
 import numpy as np
 
 from craft_stream.errors import InputError
-from craft_stream.files.cells.vocabulary import is_unnamed, meaning, role_of, split_name
+from craft_stream.files.cells.vocabulary import (
+    is_unnamed,
+    meaning,
+    return_kind,
+    role_of,
+    split_name,
+)
 from craft_stream.files.formats.raw_table import quoted
 from craft_stream.files.formats.sample import Sample
 from craft_stream.files.layout.header import PRICE_ROLES, SINGLE_PRICE_ROLES
@@ -30,6 +36,8 @@ def are_tickers(names: list[str], columns: list[int]) -> bool:
     """Whether a column that is named like a price, such as PX or MID, is one symbol of many."""
     known = [names[column] for column in columns if role_of(names[column])]
     prices = [name for name in known if role_of(name) in PRICE_ROLES]
+    if any(name.lower() == "prc" for name in prices):
+        return False
     least_others = len(known) * (1 if all(map(str.isupper, prices)) else 3)
     return all(len(name) <= 4 for name in prices) and len(columns) - len(known) >= least_others
 
@@ -95,6 +103,17 @@ def find_series(sample: Sample, names: list[str], columns: list[int]) -> Series:
     if "price" in series and "id" in found and _are_trade_ids(sample, found["id"]):
         extras["id"] = found["id"]
     return series | {role: column for role, column in extras.items() if column is not None}
+
+
+def find_returns(names: list[str], columns: list[int], values: str | None) -> Series:
+    """The column that is named as a return, with the volume; nothing if there is none."""
+    named = [column for column in columns if return_kind(names[column])]
+    if not named:
+        return {}
+    wanted = "log" if values == "log" else "simple"
+    series = {"close": min(named, key=lambda column: return_kind(names[column]) != wanted)}
+    volumes = [column for column in columns if role_of(names[column]) == "volume"]
+    return series | {"volume": volumes[0]} if volumes else series
 
 
 def _are_trade_ids(sample: Sample, column: int) -> bool:

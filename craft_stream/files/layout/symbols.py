@@ -101,6 +101,8 @@ class SymbolIndex:
         self._taken: dict[int, str] = {}
         self._from_rows: set[int] = set()
         self._others: dict[str, None] = {}
+        self._near_misses: dict[str, None] = {}
+        """Symbols such as AAA EQ, where AAA was asked for."""
 
     def number(self, name: str, *, from_rows: bool = False) -> int:
         name = " ".join(unicodedata.normalize("NFKC", name).split())
@@ -114,8 +116,10 @@ class SymbolIndex:
         if self._wanted:
             number = self._wanted.get(key, self._loosely.get(_key(name), NOT_WANTED))
             if number == NOT_WANTED:
-                if len(self._others) < 12:
-                    self._others[name] = None
+                is_near = key.partition(" ")[0] in self._wanted
+                others = self._near_misses if is_near else self._others
+                if len(others) < 12:
+                    others[name] = None
                 return NOT_WANTED
             if (other := self._taken.setdefault(number, name)) != name:
                 raise InputError(f"--symbols: {quoted(other)} and {quoted(name)} are spelt alike")
@@ -142,7 +146,8 @@ class SymbolIndex:
         if missing := [
             self.names[number] for number in self._wanted.values() if number not in priced
         ]:
-            found = ", ".join([*self._others, *(self.names[number] for number in sorted(priced))])
+            others = self._near_misses or self._others
+            found = ", ".join([*others, *(self.names[number] for number in sorted(priced))])
             raise InputError(
                 f"--symbols: no prices for {', '.join(map(quoted, missing))}"
                 + (f"; the input has {found}" if found else "")

@@ -1,25 +1,31 @@
 """One table's rows, decoded into records of a time, a symbol and a price."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.errors import InputError
 from craft_stream.files.cells.numbers import read_numbers
-from craft_stream.files.formats.raw_table import Block, Labels, text_of
+from craft_stream.files.formats.raw_table import Block, text_of
 from craft_stream.files.layout.inputs import InputTable, SeriesNumbers
 from craft_stream.files.layout.price_columns import Series
+from craft_stream.files.layout.returns import growth, how_to_give_returns, without_missing_codes
 from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows.bad_rows import Fault, RowFilter
 from craft_stream.files.rows.parsed_table import ParsedTable
 from craft_stream.files.rows.records import BAR, TICK, Records
+from craft_stream.files.rows.row_symbols import RowSymbols
 from craft_stream.files.rows.row_times import RowTimes
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.times.zones import second_pass
 from craft_stream.market.ticks import NO_ID
 
+_MISSING_LETTER = re.compile(r"\.?[A-Z]")
+"""How SAS, and so CRSP, says why a return is missing."""
 _UNDEFINED_FROM = 9e18
 """Where prices are whole numbers, the largest 64-bit integer stands for none."""
 
@@ -53,7 +59,7 @@ class TableDecoder:
         self._layout = input_table.layout
         self._holds_volumes = input_table.holds_volumes
         self._numbers = numbers
-        self._symbols = symbols
+        self._symbols = RowSymbols(self._layout, symbols)
         self._settings = settings
         self._report = report
         self._times = RowTimes(self._table, self._layout, settings.timezone, report)
@@ -106,19 +112,24 @@ class TableDecoder:
 
     def _decode(self, block: Block) -> _Decoded:
         faults: list[Fault] = []
-        times = self._times.read(block, faults)
-        labels = self._labels(block, faults)
+        symbol_faults: list[Fault] = []
+        labels = self._symbols.read(block, symbol_faults)
+        times = self._times.read(block, labels, faults)
+        faults += symbol_faults
         values = {
             key: self._values(block, series, faults)
             for key, series in self._layout.series.items()
             if self._numbers.get(key) != NOT_WANTED
         }
         good = self._filter.good_rows(block, faults)
-        row_symbols = None if labels is None else _numbered(labels, good, self._symbols)
+        row_symbols = None if labels is None else self._symbols.numbers(labels, good)
         if not self._layout.time_column:
             times = times._replace(utc=self._n_rows + np.cumsum(good))
         self._n_rows += int(np.count_nonzero(good))
-        self._times.observe(block, times, good, row_symbols)
+        if labels is None or self._layout.is_ticks:
+            self._times.observe(block, times, good, row_symbols)
+        else:
+            self._times.observe(block, times, good, self._symbols.series(labels))
         if row_symbols is not None:
             unwanted = good & (row_symbols == NOT_WANTED)
             self._report.count("other_symbol", int(np.count_nonzero(unwanted)))
@@ -142,24 +153,12 @@ class TableDecoder:
             lines = lines.repeat(n_series)
         decoded = _Decoded(records.ravel(), doubt, lines)
         if self._layout.is_ticks:
-            return decoded
+            # With a column per symbol, an empty cell is no trade.
+            return decoded if n_series == 1 else decoded.pick(~np.isnan(decoded.records["close"]))
         known = ~np.isnan(records["volume" if self._holds_volumes else "close"])
         if n_series and not self._holds_volumes:
             self._report.count("row_without_price", (~known.any(axis=1)).sum())
         return decoded.pick(known.ravel())
-
-    def _labels(self, block: Block, faults: list[Fault]) -> Labels | None:
-        if (column := self._layout.symbol) is None:
-            return None
-        cells = block.columns[column]
-        if not isinstance(cells, Labels):
-            codes: dict[Any, int] = {}
-            coded = [codes.setdefault(cell, len(codes)) for cell in cells]
-            cells = Labels(np.array(coded), list(codes))
-        labels = Labels(cells.codes, [text_of(text) for text in cells.texts])
-        blank = np.array([not text for text in labels.texts]).take(labels.codes)
-        faults.append(Fault(blank, column, "is not a symbol"))
-        return labels
 
     def _values(self, block: Block, series: Series, faults: list[Fault]) -> dict[str, Any]:
         """One series' columns as numbers, by role."""
@@ -171,6 +170,8 @@ class TableDecoder:
                 continue
             comma = layout.decimal_commas[column]
             numbers, unreadable = read_numbers(block.columns[column], comma)
+            if role == "close" and self._settings.has_returns and not self._holds_volumes:
+                numbers, unreadable = self._returns(block, column, numbers, unreadable, faults)
             mark = " with a decimal comma" if comma else ""
             faults.append(Fault(unreadable, column, f"is not a number{mark}"))
             if not layout.is_ticks:
@@ -181,8 +182,33 @@ class TableDecoder:
             elif layout.price_divisor != 1:
                 undefined = numbers > _UNDEFINED_FROM
                 numbers = np.where(undefined, np.nan, numbers / layout.price_divisor)
+            elif layout.sign_is_a_flag:
+                numbers = np.where(numbers == 0, np.nan, np.abs(numbers))
             values[role] = numbers
         return values
+
+    def _returns(
+        self, block: Block, column: int, numbers: Floats, unreadable: Bools, faults: list[Fault]
+    ) -> tuple[Floats, Bools]:
+        """The returns in the unit of ``--values``, and the cells that are still unreadable."""
+        values = str(self._settings.values)
+        numbers = without_missing_codes(numbers, values)
+        if column in self._layout.percent_columns and values != "percent":
+            numbers = numbers / 100
+        cells: Any = block.columns[column]
+        for position in np.flatnonzero(unreadable).tolist():
+            unreadable[position] = not _MISSING_LETTER.fullmatch(text_of(cells[position]))
+        factors = growth(numbers, values)
+        # Skipping these would drop just the worst days.
+        if (impossible := (factors < 0) & np.isfinite(factors)).any():
+            position = int(impossible.argmax())
+            raise InputError(
+                f"{self._table.place(block.lines[position])}: with --values {values}, "
+                f"{numbers[position]:g} is a loss of more than everything; "
+                + ("mend it" if values == "percent" else how_to_give_returns(numbers))
+            )
+        faults.append(Fault(factors == 0, column, "is a total loss, which leaves no price"))
+        return numbers, unreadable
 
     def _fill(self, target: Records, values: dict[str, Any]) -> None:
         if "bid" in values:
@@ -219,14 +245,6 @@ class TableDecoder:
             prices[rows] = own[1:]
             self._last_quotes[side, symbol] = own[-1]
         return prices
-
-
-def _numbered(labels: Labels, good: Bools, symbols: SymbolIndex) -> Ints:
-    numbers = np.full(len(labels.texts), NOT_WANTED)
-    met = labels.codes if good.all() else labels.codes[good]
-    for code in np.flatnonzero(np.bincount(met)).tolist():
-        numbers[code] = symbols.number(labels.texts[code], from_rows=True)
-    return numbers.take(labels.codes)
 
 
 def _ids(cells: Any) -> Ints:

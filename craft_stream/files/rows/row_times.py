@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from craft_stream.arrays import Bools, Ints
-from craft_stream.errors import InputError
 from craft_stream.files.cells.stamps import NAIVE, Stamps
-from craft_stream.files.formats.raw_table import Block, RawTable, quoted
-from craft_stream.files.layout.detect import Layout
+from craft_stream.files.formats.raw_table import Block, Labels, RawTable
+from craft_stream.files.layout.table_layout import Layout
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows.bad_rows import Fault
-from craft_stream.files.times.bar_close import BarStamps, Spacing
-from craft_stream.files.times.zones import find_zone, refuse_unzoned_repeat, to_utc
+from craft_stream.files.times.bar_close import BarStamps
+from craft_stream.files.times.stamp_tally import StampTally
+from craft_stream.files.times.zones import refuse_unzoned_repeat, to_utc
 from craft_stream.market.times import DAY, MILLISECOND, MINUTE, SECOND
 
 
@@ -41,8 +41,7 @@ class RowTimes:
         self._first_time: int | None = None
         self._first_offset = NAIVE
         self._first_lead = 0
-        self._all_midnight = True
-        self._spacing = Spacing()
+        self._tally = StampTally(bool(layout.time_column and layout.time_column.date_only))
 
     @property
     def naive(self) -> bool:
@@ -52,7 +51,7 @@ class RowTimes:
     def oldest_first(self) -> slice:
         return slice(None, None, self.direction or 1)
 
-    def read(self, block: Block, faults: list[Fault]) -> BlockTimes:
+    def read(self, block: Block, labels: Labels | None, faults: list[Fault]) -> BlockTimes:
         """Adds to ``faults`` the cells that are no times. A table with no times gives zeros."""
         time_column = self._layout.time_column
         if not time_column:
@@ -67,32 +66,37 @@ class RowTimes:
             faults.append(Fault(bad_times, time_column.time_of_day, "is not a time of day"))
         expected = time_column.format.describe()
         faults.append(Fault(~stamps.valid, column, f"is not one of its {expected}"))
-        faults.append(Fault(doubt < 0, column, f"never came in {self.zone}: the clocks skipped it"))
-        if time_column.date_only:
-            faults.append(Fault(utc % DAY != 0, column, "has a time, unlike the dates above"))
+        skipped = f"never came in {self.zone}: the clocks skipped it, so check --timezone"
+        faults.append(Fault(doubt < 0, column, skipped))
+        if time_column.date_only and (timed := utc % DAY != 0).any():
+            timed &= ~_is_newest(utc, stamps.valid, labels)
+            faults.append(Fault(timed, column, "has a time, unlike the dates above"))
         if time_column.is_end:
             utc = _whole_close(utc, stamps.valid)
         return BlockTimes(stamps, utc, doubt)
 
     def observe(self, block: Block, times: BlockTimes, good: Bools, symbols: Ints | None) -> None:
-        """``symbols`` has each row's symbol number, if the rows name their symbols."""
+        """``symbols`` has a number for each row's symbol, if the rows name their symbols."""
         rows = slice(None) if good.all() else good
         utc = times.utc[rows]
         if not len(utc):
             return
+        local = times.stamps.local[rows]
         if symbols is not None:
             symbols = symbols[rows]
         if self._first_time is None:
-            self._first_time = int(utc[0])
-            self._first_offset = int(times.stamps.offset[rows][0])
-            self._first_lead = int(times.stamps.local[rows][0]) - self._first_time
+            # In a file of dates that is newest first, the top row may be a live one.
+            at_midnight = local % DAY == 0
+            first = int(at_midnight.argmax()) if at_midnight.mean() > 0.5 else 0
+            self._first_time = int(utc[first])
+            self._first_offset = int(times.stamps.offset[rows][first])
+            self._first_lead = int(local[first]) - self._first_time
         steps = np.diff(utc)
         if not self.direction:
             within = steps if symbols is None else steps[symbols[1:] == symbols[:-1]]
             self.direction = int(np.sign(np.sign(within).sum() or np.sign(steps).sum()))
         if not self._layout.is_ticks:
-            self._all_midnight &= not (times.stamps.local[rows] % DAY).any()
-            self._spacing.observe(utc, symbols)
+            self._tally.update(symbols, utc, local, block.lines[rows])
             return
         backwards = steps > 0 if self.direction < 0 else steps < 0
         self._report.count("out_of_order", int(np.count_nonzero(backwards)))
@@ -119,8 +123,7 @@ class RowTimes:
             first_time=self._first_time,
             first_offset=self._first_offset,
             first_lead=self._first_lead,
-            all_midnight=self._all_midnight,
-            spacing=self._spacing,
+            tally=self._tally,
         )
 
 
@@ -129,11 +132,15 @@ def _zone_of(table: RawTable, layout: Layout, timezone: str | None) -> tzinfo | 
     time_column = layout.time_column
     if not time_column or not layout.timed or time_column.date_only:
         return None
-    given = find_zone(timezone) if timezone else None
-    zone = time_column.zone or given or layout.assumed_zone
-    if not zone and (name := time_column.format.zone_name):
-        raise InputError(f"{table.name}: the zone {quoted(name)} is unclear; give --timezone")
-    return zone
+    return time_column.zone(table.name, timezone) or layout.assumed_zone
+
+
+def _is_newest(times: Ints, valid: Bools, labels: Labels | None) -> Bools:
+    """Whether each row is the newest of its symbol in the block."""
+    symbols = np.zeros(len(times), np.int64) if labels is None else labels.codes
+    newest = np.full(symbols.max() + 1, np.iinfo(np.int64).min)
+    np.maximum.at(newest, symbols[valid], times[valid])
+    return times == newest[symbols]
 
 
 def _whole_close(times: Ints, valid: Bools) -> Ints:

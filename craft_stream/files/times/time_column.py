@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import UTC, tzinfo
+from datetime import tzinfo
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from craft_stream.files.cells.stamps import NAIVE, Stamps, read_stamps
 from craft_stream.files.cells.vocabulary import is_unnamed, meaning, role_of
 from craft_stream.files.formats.raw_table import Cells, CellType, ColumnRequest, RawTable, quoted
 from craft_stream.files.formats.sample import Sample
+from craft_stream.files.times.stated_zone import StatedZone, zone_beside_rows, zone_in_name
 from craft_stream.files.times.time_format import TimeFormat, find_time_format, read_time_of_day
 from craft_stream.files.times.zones import find_zone
 from craft_stream.market.times import DAY
@@ -22,7 +23,6 @@ _TIME_OF_DAY = re.compile("time|zeit|uhrzeit|heure|hora|время", re.I)
 _HHMM = 4
 _HHMMSS = 6
 _HHMMSSFFF = 9
-_ZONE_IN_NAME = re.compile(r"[A-Za-z]+/[A-Za-z_]+|(?<![a-z])(?:utc|gmt)[-+][\d:]+|[a-z]+", re.I)
 
 
 @dataclass
@@ -37,8 +37,10 @@ class TimeColumn:
     """The full length of a time of day written with no colons, such as 6 for 93000."""
     is_end: bool = False
     """The column is the bar's close time."""
-    zone: tzinfo | None = None
-    """The zone that the file states."""
+    own_zone: StatedZone | None = None
+    """Stated in the stamps or the column's name."""
+    noted_zone: StatedZone | None = None
+    """Stated elsewhere in the file, and so less surely of these times."""
 
     @property
     def cell_types(self) -> dict[int, CellType]:
@@ -56,6 +58,20 @@ class TimeColumn:
         time = read_time_of_day(columns[self.time_of_day], self.compact_digits)
         offset = np.where(time.offset == NAIVE, date.offset, time.offset)
         return Stamps(date.local + time.local, offset, date.valid & time.valid)
+
+    def zone(self, place: str, given: str | None) -> tzinfo | None:
+        """The zone of times written with no offset, if the file or ``--timezone`` names one."""
+        if self.date_only:
+            return None
+        if self.own_zone and self.own_zone.zone:
+            return self.own_zone.zone
+        if given:
+            return find_zone(given)
+        stated = self.own_zone or self.noted_zone
+        is_needed = self.format.zone_name or not self.format.has_offset
+        if stated and not stated.zone and is_needed:
+            raise InputError(f"{place}: the zone {quoted(stated.text)} is unclear; give --timezone")
+        return stated.zone if stated else None
 
     def with_date_order(self, order: str | None) -> "TimeColumn":
         return replace(self, format=replace(self.format, order=order))
@@ -104,7 +120,7 @@ def find_time_column(sample: Sample, names: list[str], columns: list[int]) -> Ti
         _add_time_of_day(time_column, sample, [at for at in named + others if at != column], names)
     if _is_rounded(time_column.format):
         _check_rounded(time_column, sample, stamps)
-    time_column.zone = _stated_zone(time_column, names)
+    _find_zones(time_column, sample, names)
     return time_column
 
 
@@ -177,16 +193,14 @@ def _is_one_day(stamps: Stamps) -> bool:
     return len(np.unique(stamps.local[stamps.valid])) < 2
 
 
-def _stated_zone(time_column: TimeColumn, names: list[str]) -> tzinfo | None:
-    if time_column.format.zone_name:
-        return find_zone(time_column.format.zone_name)
-    for column in time_column.cell_types:
-        if names[column].endswith("[G]"):
-            return UTC
-        for word in _ZONE_IN_NAME.findall(names[column]):
-            if len(word) > 1 and not role_of(word) and (zone := find_zone(word)):
-                return zone
-    return None
+def _find_zones(time_column: TimeColumn, sample: Sample, names: list[str]) -> None:
+    if written := time_column.format.zone_name:
+        time_column.own_zone = StatedZone(written, find_zone(written))
+    else:
+        in_names = (zone_in_name(names[column]) for column in time_column.cell_types)
+        time_column.own_zone = next(filter(None, in_names), None)
+    if not (time_column.own_zone or time_column.date_only or time_column.format.has_offset):
+        time_column.noted_zone = zone_beside_rows(sample, names, time_column.column)
 
 
 def _may_count_rows(sample: Sample, name: str, column: int) -> bool:
@@ -226,6 +240,7 @@ def _step_column(
             raise InputError(
                 f"{sample.table.place(sample.rows[0].line)}: {quoted(text)} in the column "
                 f"{quoted(names[column])} {cause}; write times as 2024-01-31 or "
-                "2024-01-31 09:30:00, or leave the column out with --columns"
+                "2024-01-31 09:30:00, or, if the rows are one bar each and oldest first, leave the "
+                "column out with --columns"
             )
     return None

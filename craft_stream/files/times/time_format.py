@@ -152,7 +152,8 @@ def _number_format(name: str, numbers: list[Any], texts: list[str]) -> TimeForma
         if typical >= 1e8:
             unit = next((unit for unit in _UNITS if typical * unit < 1e10 * SECOND), 1)
             modern = bool(np.median(whole) * unit >= _MODERN_SECONDS[0] * SECOND)
-            precision = _epoch_rounding(whole * unit // SECOND, texts)
+            is_finer = (whole * unit % SECOND).any() or fraction.any()
+            precision = 0 if is_finer else _epoch_rounding(whole * unit // SECOND, texts)
             return TimeFormat("epoch", cell_type, unit, modern, precision, comma, has_offset=True)
         if _SERIALS[0] <= typical < _SERIALS[1] and np.quantile(whole, 0.1) >= _SERIALS[0]:
             decimals = max(len(re.split(r"[.,]", text + ".")[1]) for text in texts)

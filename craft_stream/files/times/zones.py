@@ -15,10 +15,15 @@ from craft_stream.market.times import DAY, HOUR, MINUTE, SECOND, format_time, to
 
 _REGIONS = {
     **dict.fromkeys(("et", "est", "edt", "eastern"), "America/New_York"),
-    **dict.fromkeys(("ct", "central"), "America/Chicago"),
-    **dict.fromkeys(("pt", "pst", "pacific"), "America/Los_Angeles"),
+    **dict.fromkeys(("ct", "cdt", "central"), "America/Chicago"),
+    **dict.fromkeys(("pt", "pst", "pdt", "pacific"), "America/Los_Angeles"),
     **dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Berlin"),
-    "eet": "Europe/Athens",
+    **dict.fromkeys(("eet", "eest"), "Europe/Athens"),
+    **dict.fromkeys(("aest", "aedt"), "Australia/Sydney"),
+    "bst": "Europe/London",
+    "msk": "Europe/Moscow",
+    "kst": "Asia/Seoul",
+    "sgt": "Asia/Singapore",
     "jst": "Asia/Tokyo",
     "hkt": "Asia/Hong_Kong",
 }
@@ -41,6 +46,13 @@ def find_zone(name: str) -> tzinfo | None:
         return timezone(east if match[1] == "+" else -east)
     known = _REGIONS.get(key) or _names().get(key)
     return ZoneInfo(known) if known else None
+
+
+def zone_of_city(name: str) -> tzinfo | None:
+    """The zone that is named after a city, such as New York."""
+    ending = "/" + name.lower().replace(" ", "_").replace("beijing", "shanghai")
+    known = [full for key, full in _names().items() if key.endswith(ending) and "etc/" not in key]
+    return ZoneInfo(min(known)) if known else None
 
 
 def _offsets(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:

@@ -1,10 +1,10 @@
-"""Parquet files, and pandas and polars frames."""
+"""Tables with typed columns: Parquet and Arrow files, and pandas and polars frames."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -88,6 +88,42 @@ class ParquetTable(_ArrowTable):
 
         with self._source.open() as stream, self._reading():
             yield parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+
+
+class ArrowFileTable(_ArrowTable):
+    """Feather of either version, or an Arrow stream."""
+
+    header_rows = 1
+
+    def __init__(self, source: Source) -> None:
+        self.name = source.name
+        self._source = source
+        with self._source.open() as stream, self._reading():
+            self._header = [self._open(stream)[0].names]
+
+    def describe(self) -> str:
+        return "Arrow"
+
+    def _batches(self, n_rows: int) -> Iterator[Any]:
+        with self._source.open() as stream:
+            for batch in self._open(stream)[1]:
+                # Unlike Parquet's, these buffers are used just as the file has them.
+                batch.validate(full=True)
+                yield from (batch.slice(first, n_rows) for first in range(0, len(batch), n_rows))
+
+    def _open(self, stream: IO[bytes]) -> tuple[Any, Iterable[Any]]:
+        """The schema and the batches."""
+        from pyarrow import feather, ipc
+
+        start = self._source.start()
+        if start.startswith(b"ARROW1"):
+            file = ipc.open_file(stream)
+            return file.schema, map(file.get_batch, range(file.num_record_batches))
+        if start.startswith(b"FEA1"):
+            table = feather.read_table(stream)
+            return table.schema, table.to_batches()
+        reader = ipc.open_stream(stream)
+        return reader.schema, reader
 
 
 class FrameTable(_ArrowTable):
