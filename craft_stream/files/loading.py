@@ -1,6 +1,6 @@
 """Reading every input once, and making one panel of them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +12,8 @@ from craft_stream.files.assemble.bar_sizes import move_to_closes, panel_bar_size
 from craft_stream.files.assemble.chunks import chunks_of
 from craft_stream.files.assemble.compounding import compounded
 from craft_stream.files.assemble.duplicates import without_duplicates
+from craft_stream.files.assemble.intake import Intake, Progress
 from craft_stream.files.assemble.resampling import resample, within_hours
-from craft_stream.files.assemble.signs import screen_signs
-from craft_stream.files.assemble.spool import Spool
-from craft_stream.files.assemble.value_checks import (
-    Excerpts,
-    check_prices,
-    check_returns,
-    refuse_wide_returns,
-)
 from craft_stream.files.formats.source_files import Source
 from craft_stream.files.layout.inputs import (
     InputTable,
@@ -29,20 +22,16 @@ from craft_stream.files.layout.inputs import (
     number_series,
     with_date_orders,
 )
-from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex
+from craft_stream.files.layout.symbols import NOT_WANTED
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows import captures
 from craft_stream.files.rows.bad_rows import reject_row
-from craft_stream.files.rows.decode import TableDecoder
 from craft_stream.files.rows.parsed_table import ParsedTable
-from craft_stream.files.rows.records import BAR, TICK, Records
+from craft_stream.files.rows.records import Records
 from craft_stream.files.settings import ReadSettings
-from craft_stream.files.size_limits import MAX_SYMBOLS
 from craft_stream.market.hours import TradingHours
 from craft_stream.market.recording import is_recording
 from craft_stream.market.times import DAY, MINUTE, format_time
-
-Progress = Callable[[float], None]
 
 
 @dataclass
@@ -63,30 +52,18 @@ class Loader:
         self.report = ReadReport()
         self._settings = settings
         self._returns = returns
-        self._on_progress = on_progress
         self._hours = TradingHours(settings.calendar) if settings.calendar else None
-        self._symbols = SymbolIndex(settings.symbols)
-        self._excerpts = Excerpts(max(MAX_SYMBOLS, len(settings.symbols)))
-        self._ticks = Spool(TICK)
-        self._bars = Spool(BAR)
-        self._tick_symbols: set[int] = set()
-        self._tick_spans: list[merging.TickSpan] = []
-        self._bar_symbols: set[int] = set()
-        self._bytes_before: dict[Source, int] = {}
-        self._bytes_in_all = 0
+        self._intake = Intake(settings, returns, self.report, on_progress)
 
     def close(self) -> None:
-        self._ticks.close()
-        self._bars.close()
+        self._intake.close()
 
     def from_sources(self, sources: Sequence[Source]) -> PanelChunks:
-        for source in sources:
-            self._bytes_before[source] = self._bytes_in_all
-            self._bytes_in_all += source.packed_size
+        self._intake.expect(sources)
         recordings = [source for source in sources if is_recording(source.start())]
-        format = self._settings.format or (
-            None if recordings else captures.detect_format(sources[0])
-        )
+        format = self._settings.format
+        if not format and not recordings:
+            format = captures.detect_format(sources[0])
         if (recordings or format) and self._settings.has_returns:
             raise InputError(f"{sources[0].name}: holds a feed's prices, so --values cannot apply")
         if recordings:
@@ -95,22 +72,24 @@ class Loader:
             return self._from_recordings(sources)
         if not format:
             return self.from_tables(inputs_from_files(sources, self._settings, self.report))
-        self._symbols = captures.frame_symbols(format, self._settings.symbols)
+        self._intake.symbols = captures.frame_symbols(format, self._settings.symbols)
         for index, source in enumerate(sources):
-            batches = captures.frame_records(source, format, self._symbols, self.report)
-            for number, records in enumerate(self._reporting(batches, source)):
-                self._add_ticks(records, (index, number))
+            batches = captures.frame_records(source, format, self._intake.symbols, self.report)
+            for number, records in enumerate(self._intake.with_progress(batches, source)):
+                self._intake.add_ticks(records, (index, number))
         return self._from_ticks()
 
     def from_tables(self, inputs: Sequence[InputTable]) -> PanelChunks:
         self._check_untimed(inputs)
         inputs = with_date_orders(inputs, self._settings.date_order)
-        numbered = number_series(inputs, self._symbols)
-        tables = [self._read(own, index, numbered[index]) for index, own in enumerate(inputs)]
+        numbered = number_series(inputs, self._intake.symbols)
+        tables = [
+            self._intake.read_table(own, index, numbered[index]) for index, own in enumerate(inputs)
+        ]
         tables = with_bar_closes(tables, self._settings)
-        self._check_values(tables[0].layout.timed)
-        move_to_closes(self._bars, tables, self.report)
-        has_foreign_symbols = not all(name.isascii() for name in self._symbols.names)
+        self._intake.check_values(tables[0].layout.timed)
+        move_to_closes(self._intake.bars, tables, self.report)
+        has_foreign_symbols = not all(name.isascii() for name in self._intake.symbols.names)
         for parsed in tables:
             self.report.files.append(parsed.describe())
             for warning in parsed.warnings(has_foreign_symbols):
@@ -118,8 +97,8 @@ class Loader:
             if guess := parsed.guess():
                 self.report.guesses.append(guess)
         self._note_empty_columns(inputs, numbered)
-        self.report.warnings += merging.overlap_warning(self._tick_spans)
-        return self._from_bars(tables) if self._bar_symbols else self._from_ticks()
+        self.report.warnings += merging.overlap_warning(self._intake.tick_spans)
+        return self._from_bars(tables) if self._intake.bar_symbols else self._from_ticks()
 
     def _check_untimed(self, inputs: Sequence[InputTable]) -> None:
         untimed = [own for own in inputs if not own.layout.timed]
@@ -131,90 +110,6 @@ class Loader:
         if self._settings.bar or self._hours:
             raise InputError(f"{refusal} use --bar or --calendar")
 
-    def _read(self, own: InputTable, index: int, numbers: SeriesNumbers) -> ParsedTable:
-        """Spool one table's records."""
-        decoder = TableDecoder(own, numbers, self._symbols, self._settings, self.report)
-        if own.layout.is_ticks:
-            self._read_ticks(own, index, decoder)
-            return decoder.result()
-        try:
-            self._read_bars(own, index, decoder)
-        except InputError:
-            # Files of returns often hold more tables below, which are the lesser fault.
-            if not self._settings.values and self._returns == "simple":
-                refuse_wide_returns(own, numbers)
-            raise
-        return decoder.result()
-
-    def _read_ticks(self, own: InputTable, index: int, decoder: TableDecoder) -> None:
-        runs_before = len(self._ticks.runs)
-        priced: set[int] = set()
-        n_negative = 0
-        for number, records in enumerate(self._reporting(decoder.records(), own.source)):
-            priced |= self._add_ticks(records, (index, -number if decoder.newest_first else number))
-            self._excerpts.update(records, own.table.name)
-            n_negative += int(np.count_nonzero(records["close"] < 0))
-        runs = self._ticks.runs[runs_before:]
-        if runs and "id" not in own.layout.first_series:
-            first = min(run.page_starts[0] for run in runs)
-            last = max(run.last for run in runs)
-            self._tick_spans.append(merging.TickSpan(first, last, own.table.name, priced))
-        if n_negative and self._returns == "simple":
-            self.report.warn(
-                own.table.name,
-                f"{n_negative:,} negative prices were dropped; if they are real, use --returns "
-                "difference",
-            )
-
-    def _add_ticks(self, records: Records, rank: tuple[int, int]) -> set[int]:
-        """Returns the symbols that have a usable price among these ticks."""
-        self._ticks.add(records, rank)
-        self.report.ticks += len(records)
-        prices = np.ascontiguousarray(records["close"])
-        usable = np.isfinite(prices)
-        if self._returns == "simple":
-            usable &= prices > 0
-        priced = _distinct(records["symbol"] if usable.all() else records["symbol"][usable])
-        self._tick_symbols |= priced
-        return priced
-
-    def _read_bars(self, own: InputTable, index: int, decoder: TableDecoder) -> None:
-        for number, records in enumerate(self._reporting(decoder.records(), own.source)):
-            records["table"] = index
-            if not own.holds_volumes:
-                self._excerpts.update(records, own.table.name)
-            if self._returns == "simple" and not self._settings.has_returns:
-                skip = self._settings.skip_bad_rows
-                records = screen_signs(records, own.table, self._symbols.names, skip, self.report)
-            self._bars.add(records, (index, number))
-            if not own.holds_volumes:
-                priced = _distinct(records["symbol"])
-                self._bar_symbols |= priced
-                if own.layout.is_adjusted or self._settings.has_returns:
-                    self.report.adjusted |= {self._symbols.names[number] for number in priced}
-
-    def _check_values(self, timed: bool) -> None:
-        excerpts = self._excerpts.by_symbol(self._symbols.names, timed)
-        values = self._settings.values
-        differences = self._returns == "difference"
-        if not self._settings.has_returns:
-            self.report.warnings += check_prices(excerpts, values == "prices", differences)
-            return
-        self.report.warnings += check_returns(excerpts, str(values))
-        self.report.notes.append(f"prices are compounded from 1, by --values {values}")
-        if differences:
-            self.report.warnings.append(
-                "prices compounded from returns have no unit, so their differences mean little; "
-                "drop --returns difference"
-            )
-
-    def _reporting(self, batches: Iterator[Records], source: Source | None) -> Iterator[Records]:
-        for records in batches:
-            yield records
-            if self._on_progress and source:
-                done = self._bytes_before[source] + source.share_read * source.packed_size
-                self._on_progress(done / max(self._bytes_in_all, 1))
-
     def _note_empty_columns(
         self, inputs: Sequence[InputTable], numbered: Sequence[SeriesNumbers]
     ) -> None:
@@ -222,21 +117,23 @@ class Loader:
         for own, numbers in zip(inputs, numbered, strict=True):
             if not own.holds_volumes:
                 named.update(numbers.values())
-        if empty := sorted(named - self._bar_symbols - self._tick_symbols - {NOT_WANTED}):
-            listed = ", ".join(self._symbols.names[number] for number in empty[:20])
+        if empty := sorted(
+            named - self._intake.bar_symbols - self._intake.tick_symbols - {NOT_WANTED}
+        ):
+            listed = ", ".join(self._intake.symbols.names[number] for number in empty[:20])
             self.report.warnings.append(f"left out for having no prices: {listed}")
 
     def _order(self, priced: set[int]) -> tuple[tuple[str, ...], list[int], Ints]:
         """The panel's symbols, their numbers, and each number's column in the panel."""
-        order = self._symbols.in_order(priced)
+        order = self._intake.symbols.in_order(priced)
         if not order:
             raise InputError("; ".join(["the input holds no prices", *self.report.warnings[:1]]))
-        places = np.full(len(self._symbols.names), -1)
+        places = np.full(len(self._intake.symbols.names), -1)
         places[order] = range(len(order))
-        return tuple(self._symbols.names[number] for number in order), order, places
+        return tuple(self._intake.symbols.names[number] for number in order), order, places
 
     def _from_ticks(self) -> PanelChunks:
-        names, _, places = self._order(self._tick_symbols)
+        names, _, places = self._order(self._intake.tick_symbols)
         if not self._settings.bar:
             self.report.notes.append("ticks make bars of 1m (--bar)")
         size = self._settings.bar or MINUTE
@@ -244,16 +141,16 @@ class Loader:
 
     def _tick_chunks(self, places: Ints, size: int) -> Iterator[Records]:
         return merging.bars_from_ticks(
-            self._ticks, places, size, self._settings, self._returns, self.report
+            self._intake.ticks, places, size, self._settings, self._returns, self.report
         )
 
     def _from_recordings(self, sources: Sequence[Source]) -> PanelChunks:
-        recordings = captures.Recordings(sources, self._symbols, self.report)
+        recordings = captures.Recordings(sources, self._intake.symbols, self.report)
         own = recordings.bar_size
         size = self._settings.bar or recordings.bar_size
         if size % own:
             for number, records in enumerate(recordings.tick_records()):
-                self._add_ticks(records, (0, number))
+                self._intake.add_ticks(records, (0, number))
             return self._from_ticks()
         names, order, _ = self._order(set(recordings.numbers.tolist()) - {NOT_WANTED})
         recorded = chunks_of(recordings.bars(order), len(order))
@@ -261,9 +158,9 @@ class Loader:
         return PanelChunks(names, size, chunks, from_ticks=True)
 
     def _from_bars(self, tables: Sequence[ParsedTable]) -> PanelChunks:
-        names, _, places = self._order(self._bar_symbols | self._tick_symbols)
+        names, _, places = self._order(self._intake.bar_symbols | self._intake.tick_symbols)
         own, size = panel_bar_sizes(tables, self._settings.bar, self.report)
-        if self._tick_symbols and own:
+        if self._intake.tick_symbols and own:
             self._add_tick_bars(tables, size or own)
         self._refuse_far_future(tables)
         chunks: Iterable[Records] = self._bar_chunks(tables, places)
@@ -280,37 +177,35 @@ class Loader:
             roles.add("volume")
         measures = ["close", *(name for name in ("volume", "high", "low") if name in roles)]
         choice = self._settings.duplicates
-        for window in self._bars.windows():
-            records = without_duplicates(window, tables, self._symbols.names, choice, self.report)
+        for window in self._intake.bars.windows():
+            records = without_duplicates(
+                window, tables, self._intake.symbols.names, choice, self.report
+            )
             yield from merging.dense_chunks(records, places, measures)
 
     def _add_tick_bars(self, tables: Sequence[ParsedTable], size: int) -> None:
         """Where files of ticks and of bars are mixed, the ticks become bars first."""
         index = next(index for index, parsed in enumerate(tables) if parsed.layout.is_ticks)
-        numbers = sorted(self._tick_symbols)
-        places = np.full(len(self._symbols.names), -1)
+        numbers = sorted(self._intake.tick_symbols)
+        places = np.full(len(self._intake.symbols.names), -1)
         places[numbers] = range(len(numbers))
         for chunk in self._tick_chunks(places, size):
-            self._bars.add(merging.as_records(chunk, numbers, index), (index, 0))
+            self._intake.bars.add(merging.as_records(chunk, numbers, index), (index, 0))
 
     def _refuse_far_future(self, tables: Sequence[ParsedTable]) -> None:
         """A last bar that comes longer after the rest than they span has a wrong date."""
-        first = min(int(run.page_starts[0]) for run in self._bars.runs)
-        [last] = self._bars.newest()
+        first = min(int(run.page_starts[0]) for run in self._intake.bars.runs)
+        [last] = self._intake.bars.newest()
         time = int(last["time"])
-        for previous in self._bars.newest(before=time)["time"].tolist():
+        for previous in self._intake.bars.newest(before=time)["time"].tolist():
             span = previous - first
             if tables[0].layout.timed and span and time - previous > max(span, 2 * 366 * DAY):
                 cause = f"the date {format_time(time - 1)[:10]} is far in the future of the rest"
                 place = tables[last["table"]].table.place(last["line"])
                 reject_row(place, cause, self._settings.skip_bad_rows, self.report)
-                self._bars.stop = time
+                self._intake.bars.stop = time
 
     def _reshaped(self, chunks: Iterable[Records], own: int, size: int | None) -> Iterable[Records]:
         if self._hours:
             chunks = within_hours(chunks, own, self._hours, self.report)
         return resample(chunks, own, size, self._hours) if size else chunks
-
-
-def _distinct(symbols: Ints) -> set[int]:
-    return set(np.flatnonzero(np.bincount(symbols)).tolist())

@@ -110,6 +110,7 @@ def lines_at(freq, pattern, count=30, columns=1):
 CANDLES = "date,open,high,low,close"
 LIVE_ROWS = {
     "dates": (CANDLES, lines_at("B", "%F", columns=4), "2024-02-02 16:00:01-05:00"),
+    "another zone": (CANDLES, lines_at("B", "%F", columns=4), "2024-02-03 02:30:01+05:30"),
     "a long file": (CANDLES, lines_at("B", "%F", 1500, 4), "2024-02-02 16:00:00-05:00"),
     "zoned midnights": ("date,close", lines_at("B", "%F 00:00-05:00"), "2024-02-02 20:00-05:00"),
     "a price at UTC midnight": (

@@ -82,6 +82,12 @@ def test_a_header_with_no_name_for_the_index(tmp_path, index, delimiter):
     np.testing.assert_array_equal(closes(history), WIDE)
 
 
+def test_a_short_header_with_trailing_commas_or_a_bad_first_row(tmp_path):
+    text = WIDE.set_axis(WIDE.index.strftime("%Y%m%d")).to_csv(index_label=False)
+    assert panel(write(tmp_path, text.replace("\n", ",\n"))) == panel(WIDE)
+    assert "line 2" in refusal(write(tmp_path, text.replace("20240101,", "20240101,about ")))
+
+
 def test_row_numbers_before_a_named_date(tmp_path):
     frame = WIDE.reset_index().assign(Date=WIDE.index.strftime("%Y%m%d"))
     np.testing.assert_array_equal(closes(write(tmp_path, frame.to_csv(index_label=False))), WIDE)

@@ -15,6 +15,7 @@ from craft_stream.files.cells.vocabulary import role_of
 from craft_stream.files.formats.raw_table import RawTable, Row, quoted, text_of
 
 _KINDS_FROM_ROWS = 100
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}")
 _NUMBER_WITH_UNIT = re.compile(r"[-+]?\d*[.,]\d+\s*[^\d\s]{1,12}")
 
 
@@ -160,7 +161,12 @@ def _first_data_row(head: list[Row]) -> int:
         # A row with a wrong cell is a bad row, not a header.
         under_header = any(len(above.cells) >= len(head[at].cells) for above in head[:at])
         spoilt_time = time_at in row and text_of(head[at].cells[time_at or 0])[:1].isdigit()
-        return (under_header or spoilt_time) and values.count(Kind.NUMBER) * 2 >= len(values)
+        is_dated = at > 0 and bool(
+            _COMPACT_DATE.fullmatch("".join(map(text_of, head[at].cells[:1])))
+        )
+        return (under_header or spoilt_time or is_dated) and values.count(Kind.NUMBER) * 2 >= len(
+            values
+        )
 
     first = next((at for at in range(len(kinds)) if is_data(at)), len(head))
     # Notes above the header can hold numbers too, as in "Rows,300".

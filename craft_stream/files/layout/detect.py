@@ -6,11 +6,12 @@ import numpy as np
 
 from craft_stream.errors import InputError
 from craft_stream.files.cells.numbers import Kind
-from craft_stream.files.cells.vocabulary import is_unnamed, meaning, role_of
+from craft_stream.files.cells.vocabulary import is_unnamed, role_of
 from craft_stream.files.formats.raw_table import quoted
 from craft_stream.files.formats.sample import Sample
 from craft_stream.files.layout import fit, headerless, vendors
 from craft_stream.files.layout.header import SINGLE_PRICE_ROLES, Header, find_header, name_columns
+from craft_stream.files.layout.misnamed_ticks import recognise_ticks
 from craft_stream.files.layout.price_columns import (
     Series,
     are_tickers,
@@ -20,9 +21,9 @@ from craft_stream.files.layout.price_columns import (
     not_prices,
 )
 from craft_stream.files.layout.returns import how_to_give_returns
+from craft_stream.files.layout.symbol_column import find_symbol_column, label_columns
 from craft_stream.files.layout.table_layout import Layout
 from craft_stream.files.layout.tick_times import is_on_grid
-from craft_stream.files.layout.ticks import recognise_ticks
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.times.time_column import find_time_column
 
@@ -91,7 +92,7 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
         if (sample.may_be_numeric(column) or role_of(names[column]) in SINGLE_PRICE_ROLES)
         and not is_bookkeeping(sample, names[column], column)
     ]
-    labels = _label_columns(sample, names, rest)
+    labels = label_columns(sample, names, rest)
     layout.series = _named_series(sample, header, numeric, has_labels=bool(labels))
     layout.has_symbol_row = bool(header.symbols)
     if not header.symbols:
@@ -101,7 +102,7 @@ def _layout(sample: Sample, header: Header, columns: list[int], settings: ReadSe
                 at for at in rest if names[at].lower() == "symbol"
             )
         else:
-            layout.symbol = _symbol_column(sample, layout, rest, numeric, labels)
+            layout.symbol = find_symbol_column(sample, layout, rest, numeric, labels)
     numeric = [at for at in numeric if at not in layout.symbol_columns]
     if not layout.series:
         _read_unknown_names(sample, layout, numeric, rest)
@@ -167,56 +168,6 @@ def _keep_to_returns(sample: Sample, layout: Layout) -> None:
             layout.percent_columns.add(column)
     if layout.is_ticks:
         layout.shape = "closes"
-
-
-def _label_columns(sample: Sample, names: list[str], rest: list[int]) -> list[int]:
-    """The columns that are named as symbols and could be, the surest first."""
-
-    def rank(column: int) -> tuple[bool, int]:
-        often_blank = sample.texts(column).count("") > max(2, len(sample.rows) / 100)
-        return often_blank, meaning(names[column])[1]
-
-    named = [at for at in rest if role_of(names[at]) == "symbol" and _may_be_labels(sample, at)]
-    return sorted(named, key=rank)
-
-
-def _symbol_column(
-    sample: Sample, layout: Layout, rest: list[int], numeric: list[int], named: list[int]
-) -> int | None:
-    names = layout.names
-    values = [column for column in numeric if column not in named]
-    if not layout.series and len(values) != 1:
-        # A label beside several unknown columns only marks a long table if it changes.
-        return next((at for at in named if _changes_within_a_time(sample, layout, at)), None)
-    if named:
-        return named[0]
-    price = next(iter(layout.series[None].values())) if None in layout.series else values[0]
-    texts = [column for column in rest if sample.kind(column) is Kind.TEXT]
-    prices = sample.numbers(price)
-    intraday = layout.time_column and not layout.time_column.date_only
-    is_tape = intraday and bool(layout.series.get(None, {}).keys() & {"price", "bid"})
-    for column in texts:
-        is_long = not is_tape and _changes_within_a_time(sample, layout, column)
-        if is_long or headerless.separates_prices(sample.texts(column), prices):
-            layout.assumptions.append(f"the column {quoted(names[column])} holds the symbol")
-            layout.guess = "no column is named as the symbol"
-            return column
-    return None
-
-
-def _may_be_labels(sample: Sample, column: int) -> bool:
-    """Numeric codes can be symbols, but a column of COIN's prices is not."""
-    texts = sample.texts(column)
-    if sample.kind(column) is not Kind.NUMBER:
-        return any(texts)
-    return sample.is_whole(column) and len(set(texts)) <= max(len(texts) / 2, 1)
-
-
-def _changes_within_a_time(sample: Sample, layout: Layout, column: int) -> bool:
-    if not layout.time_column or sample.kind(column) is not Kind.TEXT:
-        return False
-    times = sample.texts(layout.time_column.column)
-    return len(set(zip(times, sample.texts(column), strict=True))) > 1.2 * len(set(times))
 
 
 def _read_unknown_names(

@@ -153,9 +153,10 @@ def _filled_width(names: list[str]) -> int:
 
 def _aligned(row: list[str], sample: Sample) -> list[str]:
     """R leaves out the name of the column of row names, which are times or row numbers."""
-    if len(row) != sample.width - 1 or sample.kind(len(row)) is Kind.MISSING:
+    if sample.table.is_grid or not row or len(row) != sample.width - 1:
         return row
-    if sample.table.is_grid or not row:
+    n_names = _filled_width(row) if sample.filled_width < sample.width else len(row)
+    if sample.kind(n_names) is Kind.MISSING:
         return row
     first_role = role_of(row[0])
     if _holds_times(sample, 0):

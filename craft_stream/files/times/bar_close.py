@@ -170,7 +170,10 @@ def _with_live_rows(closes: BarCloses, table: BarStamps, spacing: Spacing) -> Ba
         dates = (newest["local"] if own_clock else newest["time"] + closes.lead) // DAY * DAY
         midnights = dates - closes.lead
         stamps = np.where(off_grid, midnights, newest["time"])
-        too_soon = closes.close_times(stamps) <= closes.close_times(before["time"])
+        previous_close = closes.close_times(before["time"])
+        too_soon = (closes.close_times(stamps) <= previous_close) | (
+            newest["time"] < previous_close
+        )
     else:
         too_soon = newest["time"] - before["time"] < closes.bar_size
     live = (off_grid & too_soon) | _overlaps(closes, before["time"], newest["time"], spacing)
