@@ -7,8 +7,8 @@ from email.utils import parsedate_to_datetime
 from math import nan
 from typing import Any
 
-from craft_connectors.ccxt_feed import library
-from craft_connectors.ccxt_feed.library import Exchange, find_market, plain_errors, to_trade
+from craft_connectors.ccxt_feed import exchanges
+from craft_connectors.ccxt_feed.exchanges import Exchange, find_market, plain_errors, to_trade
 from craft_connectors.ccxt_feed.trade_stream import TradeStream
 from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.errors import InputError
@@ -37,13 +37,13 @@ class CcxtFeed(LibraryFeed):
 
     def __init__(self, venue: str) -> None:
         super().__init__(venue.lower())
-        self._kind = library.exchange_class(self.venue)
+        self._kind = exchanges.exchange_class(self.venue)
         usual = self._kind()
         if not usual.has.get("watchTrades"):
             raise InputError(f"--feed: ccxt cannot stream trades from {usual.name}")
         # A few exchanges give their websocket's address only on request.
-        self.rest_url = library.first_address(usual, "http")
-        self.url = library.first_address(usual, "ws") or self.rest_url.replace("http", "ws", 1)
+        self.rest_url = exchanges.first_address(usual, "http")
+        self.url = exchanges.first_address(usual, "ws") or self.rest_url.replace("http", "ws", 1)
         offered = (usual.timeframes or {}) if usual.has.get("fetchOHLCV") else {}
         self._timeframes = {parse_duration(name): name for name in _TIMEFRAMES if name in offered}
         self.candle_sizes = tuple(self._timeframes)
@@ -58,7 +58,7 @@ class CcxtFeed(LibraryFeed):
     @asynccontextmanager
     async def connect(self) -> AsyncIterator[TradeStream]:
         await self._load_markets()
-        exchange = library.new_exchange(self._kind, self.url, self.rest_url)
+        exchange = exchanges.new_exchange(self._kind, self.url, self.rest_url)
         exchange.set_markets_from_exchange(self._rest)
         stream = TradeStream(exchange, lambda: SYSTEM_CLOCK.now() + self._clock_offset)
         try:
@@ -70,7 +70,7 @@ class CcxtFeed(LibraryFeed):
         name = find_market(self._rest, arguments["symbol"])["symbol"]
         with plain_errors(self._rest, arguments["symbol"]):
             reply = await getattr(self._rest, method)(**{**arguments, "symbol": name})
-        self.reply_date = library.last_header(self._rest, "date")
+        self.reply_date = exchanges.last_header(self._rest, "date")
         return reply
 
     async def close(self) -> None:
@@ -126,7 +126,7 @@ class CcxtFeed(LibraryFeed):
 
     async def _load_markets(self) -> None:
         """Again now and then, to learn of delistings. An old list will do if that fails."""
-        self._rest = self._rest or library.new_exchange(self._kind, self.url, self.rest_url)
+        self._rest = self._rest or exchanges.new_exchange(self._kind, self.url, self.rest_url)
         if SYSTEM_CLOCK.monotonic() < self._markets_expire:
             return
         try:
@@ -139,7 +139,7 @@ class CcxtFeed(LibraryFeed):
             raise TryAgainError(f"cannot list the markets: {error}", wait) from None
         self._markets_expire = SYSTEM_CLOCK.monotonic() + _MARKETS_KEPT_SECONDS
         with suppress(ValueError):
-            date = parsedate_to_datetime(library.last_header(self._rest, "date"))
+            date = parsedate_to_datetime(exchanges.last_header(self._rest, "date"))
             self._clock_offset = from_datetime(date) - SYSTEM_CLOCK.now()
 
 

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from craft_connectors.ccxt_feed.library import (
+from craft_connectors.ccxt_feed.exchanges import (
     TRADES_CACHED,
     Exchange,
     find_market,

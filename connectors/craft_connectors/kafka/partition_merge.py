@@ -15,7 +15,7 @@ from craft_stream.market.watermark import NEVER
 _RECENT_TICKS = 9
 
 
-class Record(NamedTuple):
+class OffsetTick(NamedTuple):
     offset: int
     tick: Trade | Rejected
 
@@ -28,7 +28,7 @@ class Partition:
     """When a record last came, on the monotonic clock."""
     has_backlog: bool = True
     """The broker has records that are not here yet."""
-    waiting: deque[Record] = field(default_factory=deque)
+    waiting: deque[OffsetTick] = field(default_factory=deque)
     given_until: int = NEVER
     """The time that the last record given out was sorted by."""
     recent_times: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_TICKS))
@@ -62,7 +62,7 @@ class PartitionMerge:
     def position(self) -> dict[str, str]:
         return {name: str(partition.offset) for name, partition in self.partitions.items()}
 
-    def add(self, batches: dict[str, list[Record]], now: float) -> None:
+    def add(self, batches: dict[str, list[OffsetTick]], now: float) -> None:
         for name, records in batches.items():
             partition = self.partitions[name]
             partition.waiting += records
@@ -111,5 +111,5 @@ class PartitionMerge:
         return partition.was_behind or not is_thin
 
 
-def _times(records: Iterable[Record]) -> list[int]:
+def _times(records: Iterable[OffsetTick]) -> list[int]:
     return [record.tick.time for record in records if isinstance(record.tick, Trade)]

@@ -16,7 +16,7 @@ from craft_connectors.kafka.brokers import (
     consumer_options,
     open_consumer,
 )
-from craft_connectors.kafka.partition_merge import Partition, PartitionMerge, Record
+from craft_connectors.kafka.partition_merge import OffsetTick, Partition, PartitionMerge
 from craft_connectors.tick_fields import read_tick
 from craft_stream.clock import Clock
 from craft_stream.errors import InputError
@@ -135,7 +135,7 @@ class _TopicReader:
         batches = {}
         for name, partition in self._partitions.items():
             if messages := fetched.get(partition):
-                batches[name] = [Record(m.offset, self._tick(m)) for m in messages]
+                batches[name] = [OffsetTick(m.offset, self._tick(m)) for m in messages]
             offset = await consumer.position(partition)
             # Some brokers are exact about a partition's end only in their answer to a fetch.
             fetched_end = consumer.last_stable_offset(partition)

@@ -5,7 +5,7 @@ import asyncio
 import numpy as np
 import pytest
 
-from craft_connectors.ccxt_feed import exchange_feed, library, trade_stream
+from craft_connectors.ccxt_feed import exchange_feed, exchanges, trade_stream
 from craft_stream.errors import InputError, ServiceError
 from craft_stream.market.recording import Recording
 from craft_stream.market.times import MILLISECOND, SECOND
@@ -28,13 +28,13 @@ from tests.support.venues import at, mock
 
 @pytest.fixture(autouse=True)
 def unpaced(monkeypatch):
-    def new_exchange(*arguments, make=library.new_exchange):
+    def new_exchange(*arguments, make=exchanges.new_exchange):
         exchange = make(*arguments)
         exchange.enableRateLimit = False
         assert "127.0.0.1" in str(exchange.urls["api"]) and ".com" not in str(exchange.urls["api"])
         return exchange
 
-    monkeypatch.setattr(library, "new_exchange", new_exchange)
+    monkeypatch.setattr(exchanges, "new_exchange", new_exchange)
     monkeypatch.setattr(trade_stream, "SETTLING_SECONDS", 0.05)
 
 

@@ -12,7 +12,7 @@ from aiokafka import AIOKafkaConsumer
 
 from craft_connectors.kafka import topic_feed
 from craft_connectors.kafka.brokers import consumer_options
-from craft_connectors.kafka.partition_merge import PartitionMerge, Record
+from craft_connectors.kafka.partition_merge import OffsetTick, PartitionMerge
 from craft_stream.errors import InputError
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import SECOND
@@ -137,7 +137,9 @@ def merge_of(*partitions, wait=5):
     """Each partition has been read to its end, with ticks at these seconds."""
     merge = PartitionMerge({str(n): 0 for n in range(len(partitions))}, wait * SECOND, SECOND, 0)
     batches = {
-        str(n): [Record(i, Trade(str(n), round(s * SECOND), 1.0)) for i, s in enumerate(seconds)]
+        str(n): [
+            OffsetTick(i, Trade(str(n), round(s * SECOND), 1.0)) for i, s in enumerate(seconds)
+        ]
         for n, seconds in enumerate(partitions)
     }
     merge.add(batches, 0)
