@@ -18,7 +18,12 @@ MODEL = ModelSettings.parse({"preset": "paper", "warmup": 60, "window": 5})
 def study_of(closes, gaps=(), **settings):
     bars = [Bar(row, close, after_gap=row in gaps) for row, close in enumerate(closes)]
     history = SimpleNamespace(
-        symbols=("A", "B"), timed=False, warnings=[], progress=0.0, bars=lambda: iter(bars)
+        symbols=("A", "B"),
+        timed=False,
+        guess=None,
+        warnings=[],
+        progress=0.0,
+        bars=lambda: iter(bars),
     )
     return origins.prepare_study(history, MODEL, OriginSettings(**settings))
 
