@@ -16,7 +16,7 @@ import numpy as np
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND
 from craft_stream.model.settings import ModelSettings
-from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.panel_spec import PanelSpec
 
 SYMBOLS = tuple(f"S{number}" for number in range(10))
 FULL_LIBRARY_BARS = 2600

@@ -13,11 +13,11 @@ from craft_stream.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# That page's examples need a gateway, so tests/client/test_examples.py runs them.
+# Those pages' examples need a gateway, so tests/client/test_examples.py runs them.
 EXAMPLES = [
     pytest.param(language, code, id=f"{page.stem}-{number}")
     for page in PAGES
-    if page.name != "consuming.md"
+    if page.name not in ("consuming.md", "portfolios.md")
     for number, (language, code) in enumerate(
         re.findall(r"(?s)```(sh|python)\n(.*?)```", page.read_text())
     )

@@ -138,8 +138,10 @@ def wire():
 
 async def served(server):
     """The routes that a gateway answers, and the metrics that have a sample, with their labels."""
-    async with open_desk(server) as desk:
-        panel = await desk.panel().until(5, counters={"late": 1})
+    async with open_desk(server, archive=server.folder / "archive") as desk:
+        held = {"weights": {"AAA": 1}, "limits": [{"var": 1}]}
+        panel = await desk.panel(portfolios={"desk": held}).until(55, counters={"late": 1})
+        await panel.step(silent=["AAA"])
         await panel.sink.report("market_shut")  # a change of state writes the report at once
         await panel.step(0)
         found = []
@@ -174,7 +176,8 @@ def test_the_public_surface_is_the_pinned_one():
 
 
 def test_the_manual_names_every_route_and_metric():
-    manual = (PINNED.parents[1] / "docs/consuming.md").read_text()
+    docs = PINNED.parents[1] / "docs"
+    manual = (docs / "consuming.md").read_text() + (docs / "portfolios.md").read_text()
     names = {line.split()[1] for line in surface() if line.startswith(("route ", "metric "))}
     assert not {name for name in names if f"`{name}`" not in manual}
 

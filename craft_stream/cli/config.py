@@ -19,22 +19,31 @@ def all_groups() -> list[type[Settings]]:
     return list(dict.fromkeys(group for command in commands for group in command.groups))
 
 
-def read_config(path: Path, own_keys: set[str]) -> dict[str, Any]:
-    """The file's values for ``own_keys``. One file serves every command, so others' keys pass."""
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_CONFIG_BYTES + 1)
         if len(raw) > MAX_CONFIG_BYTES:
-            raise InputError(f"{path}: a config file may hold at most 16 MiB")
+            raise InputError(f"{path}: such a file may hold at most 16 MiB")
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        table = tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8; save the file as UTF-8") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_config(path: Path, own_keys: set[str]) -> dict[str, Any]:
+    """The file's values for ``own_keys``. One file serves every command, so others' keys pass."""
+    table = read_toml(path)
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"{path}: a setting is given twice, with '-' and with '_'")

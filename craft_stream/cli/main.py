@@ -19,6 +19,7 @@ COMMANDS = {
     "run": "Forecast from a live feed.",
     "serve": "Serve the forecasts in Redis to websocket clients.",
     "watch": "Show a panel's forecasts as a live table.",
+    "portfolio": "Set, list or remove a running panel's portfolios.",
     "inspect": "Say how input files are understood.",
     "backtest": "Score the forecasts against baselines on history.",
     "tune": "Search for better settings on history.",

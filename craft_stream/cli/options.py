@@ -17,6 +17,9 @@ from craft_stream.settings import ConfigOnly, Settings, flag_name
 class GivenValues(dict[str, Any]):
     """Every setting that the user gave, not yet parsed, for a command that layers more on top."""
 
+    config_saved_at: int | None = None
+    """When the config file was last saved, if there is one."""
+
 
 def variable_name(key: str) -> str:
     return f"CRAFT_{key.upper()}"
@@ -69,7 +72,10 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(config: Path | None, **arguments: Any) -> None:
-        values = read_config(config, set(fields)) if config else {}
+        values = GivenValues()
+        if config:
+            values |= read_config(config, set(fields))
+            values.config_saved_at = config.stat().st_mtime_ns
         places = {key: flag_name(key) for key in flagged} | {k: f"{config}: {k}" for k in values}
         for key in flagged:
             if (given := arguments.pop(key)) is not None:
@@ -81,7 +87,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
         for name, group in groups.items():
             own = {key: value for key, value in values.items() if key in group.model_fields}
             arguments[name] = group.parse(own, places)
-        command(**arguments, **dict.fromkeys(unparsed, GivenValues(values)))
+        command(**arguments, **dict.fromkeys(unparsed, values))
 
     config = typer.Option("--config", envvar="CRAFT_CONFIG", help="A TOML file of settings.")
     expanded = [

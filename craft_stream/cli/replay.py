@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from craft_stream.cli.options import with_settings
+from craft_stream.cli.options import GivenValues, with_settings
 from craft_stream.errors import InputError
 from craft_stream.files.settings import ReadSettings
 from craft_stream.gateway.settings import GatewaySettings, StepSettings
@@ -31,6 +31,7 @@ def replay(
     gateway: GatewaySettings,
     model: ModelSettings,
     portfolios: PortfolioSettings,
+    given: GivenValues,
 ) -> None:
     """Run history files through the engine.
 
@@ -50,7 +51,7 @@ def replay(
         check_outputs(settings, files)
         history = open_history(files, reading, model.returns, on_progress)
     spec = replay_spec(history, model, panel, portfolios)
-    playback = FilePlayback(history, spec, settings, store, gateway, step)
+    playback = FilePlayback(history, spec, settings, store, gateway, step, given.config_saved_at)
     signal = run_until_stopped(playback.run())
     if signal and playback.progress.phase != "ended":
         resumes = " The same command resumes it." if store.names_a_place else ""

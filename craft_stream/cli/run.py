@@ -11,6 +11,7 @@ from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.sources.live.settings import LiveInputSettings, RunSettings
 from craft_stream.store.settings import PanelSettings, StoreSettings
+from craft_stream.worker.settings import ArchiveSettings
 
 if TYPE_CHECKING:
     from craft_stream.sources.live.panel_plans import PanelPlan
@@ -27,6 +28,7 @@ def run(
     store: StoreSettings,
     panel: PanelSettings,
     settings: RunSettings,
+    archiving: ArchiveSettings,
     gateway: GatewaySettings,
     model: ModelSettings,
     portfolios: PortfolioSettings,
@@ -42,11 +44,16 @@ def run(
 
     # The groups of settings are checked above; each panel parses its own from what was given.
     plans = plan_panels(given, settings.panels, store.redis)
-    run_until_stopped(_run(plans, store, gateway if settings.serve else None))
+    serving = gateway if settings.serve else None
+    run_until_stopped(_run(plans, store, serving, archiving, given.config_saved_at))
 
 
 async def _run(
-    plans: list["PanelPlan"], store: StoreSettings, serving: GatewaySettings | None
+    plans: list["PanelPlan"],
+    store: StoreSettings,
+    serving: GatewaySettings | None,
+    archiving: ArchiveSettings,
+    config_saved_at: int | None,
 ) -> None:
     from craft_stream.cli.process import prepare_for_worker
     from craft_stream.gateway.server import Gateway
@@ -67,5 +74,5 @@ async def _run(
                 logger.info("Forecasts: %s", gateway.stream_url(name))
         for plan in plans:
             prepare_for_worker(plan.spec.model.preset)
-        worker = await stack.enter_async_context(Worker(client, gateway))
-        await run_panels(worker, plans)
+        worker = Worker(client, gateway, archive=archiving.archive, config_saved_at=config_saved_at)
+        await run_panels(await stack.enter_async_context(worker), plans)

@@ -1,6 +1,7 @@
 """The asyncio client."""
 
 import ssl
+import uuid
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any, Literal, Self, TypedDict, Unpack
 
@@ -15,13 +16,18 @@ from craft_stream.protocol.messages import (
     Error,
     ForecastMessage,
     Gap,
+    LimitEvent,
     PortfolioAnswer,
+    PortfolioList,
     Probability,
     Scenarios,
     Status,
+    StoreAnswer,
+    Stress,
+    TradeRisk,
 )
 from craft_stream.protocol.requests import Section, SetPortfolio, Subscription, explain
-from craft_stream.protocol.settings import TokenSettings
+from craft_stream.protocol.settings import WriteTokenSettings
 
 
 class Disconnected(BaseModel):
@@ -31,13 +37,14 @@ class Disconnected(BaseModel):
     reason: str
 
 
-Event = ForecastMessage | Status | Gap | Error | Disconnected
+Event = ForecastMessage | Status | Gap | LimitEvent | Error | Disconnected
 
 _EVENTS: dict[str, type[Event]] = {
     "forecast": ForecastMessage,
     "status": Status,
     "heartbeat": Status,
     "gap": Gap,
+    "limit": LimitEvent,
     "error": Error,
     "disconnected": Disconnected,
 }
@@ -48,6 +55,10 @@ class Positions(TypedDict, total=False):
     quantities: Mapping[str, float]
     levels: Sequence[float]
     horizons: Sequence[int]
+    currency: str | None
+    instruments: Mapping[str, Mapping[str, Any]]
+    limits: Sequence[Mapping[str, float]]
+    max_stale_bars: int
 
 
 class ClientOptions(TypedDict, total=False):
@@ -62,6 +73,8 @@ class ClientOptions(TypedDict, total=False):
     """Acknowledge each forecast when the next event is asked for."""
     portfolios: Mapping[str, Positions]
     token: str | None
+    write_token: str | None
+    """Lets the client change stored portfolios. It serves for reading too."""
     tls: ssl.SSLContext | None
     give_up_after: float | None
     """Seconds of failing to reconnect after which to raise. Default: never."""
@@ -81,12 +94,15 @@ class AsyncClient:
         token: Any = given.pop("token", None)
         tls: Any = given.pop("tls", None)
         give_up_after: Any = given.pop("give_up_after", None)
-        TokenSettings.parse({"token": token})
+        write_token: Any = given.pop("write_token", None)
+        WriteTokenSettings.parse({"token": token, "write_token": write_token})
         try:
             subscription = Subscription.model_validate(given)
         except ValidationError as error:
             raise explain(error) from None
-        self._stream = ResumingStream(address, subscription, token, tls, give_up_after)
+        self._stream = ResumingStream(
+            address, subscription, write_token or token, tls, give_up_after
+        )
         self._stream.portfolios = {
             name: _portfolio_request(name, held) for name, held in portfolios.items()
         }
@@ -142,6 +158,55 @@ class AsyncClient:
         await self._stream.ask({"type": "remove_portfolio", "name": name})
         self._stream.portfolios.pop(name, None)
 
+    async def portfolios(self, name: str | None = None) -> PortfolioList:
+        """The stored portfolios with their versions, or just the one named."""
+        return PortfolioList.model_validate(
+            await self._stream.ask({"type": "portfolios", "name": name})
+        )
+
+    async def store_portfolio(
+        self, name: str, *, version: int = 0, **positions: Unpack[Positions]
+    ) -> StoreAnswer:
+        """Store a portfolio for everyone, in place of ``version``, which is 0 for a new one.
+
+        If another version is stored by now, a ``GatewayError`` has the code ``conflict``.
+        """
+        request = _portfolio_request(name, positions)
+        return await self._write(request | {"type": "store_portfolio", "version": version})
+
+    async def delete_portfolio(self, name: str, *, version: int) -> StoreAnswer:
+        return await self._write({"type": "delete_portfolio", "name": name, "version": version})
+
+    async def stress(
+        self,
+        moves: Mapping[str, float],
+        horizon: int = 1,
+        *,
+        symbols: Sequence[str] = (),
+        horizons: Sequence[int] = (),
+        portfolios: Sequence[str] | None = None,
+        seq: int | None = None,
+    ) -> Stress:
+        """The forecast and the portfolios' risk, if these symbols have these returns."""
+        asked = {"symbols": symbols, "horizons": list(horizons), "portfolios": portfolios}
+        answer = await self._ask("stress", seq, moves=dict(moves), horizon=horizon, **asked)
+        return Stress.model_validate(answer)
+
+    async def trade(
+        self,
+        portfolio: str,
+        *,
+        weights: Mapping[str, float] | None = None,
+        quantities: Mapping[str, float] | None = None,
+        seq: int | None = None,
+    ) -> TradeRisk:
+        """What adding these amounts would do to a portfolio's risk. Nothing is changed."""
+        given = {"weights": weights, "quantities": quantities}
+        amounts = {kind: dict(held) for kind, held in given.items() if held is not None}
+        return TradeRisk.model_validate(
+            await self._ask("trade", seq, portfolio=portfolio, **amounts)
+        )
+
     async def scenarios(
         self,
         count: int | None = None,
@@ -180,6 +245,10 @@ class AsyncClient:
     async def correspondence(self, *, seq: int | None = None) -> Correspondence:
         return Correspondence.model_validate(await self._ask("correspondence", seq))
 
+    async def _write(self, request: dict[str, Any]) -> StoreAnswer:
+        answer = await self._stream.ask(request | {"write_id": uuid.uuid4().hex})
+        return StoreAnswer.model_validate(answer)
+
     async def _ask(self, kind: str, seq: int | None, **fields: Any) -> dict[str, Any]:
         return await self._stream.ask(
             {"type": kind, "seq": self._seq if seq is None else seq} | fields
@@ -191,4 +260,5 @@ def _portfolio_request(name: str, positions: Positions) -> dict[str, Any]:
         request = SetPortfolio.model_validate({"type": "set_portfolio", "name": name, **positions})
     except ValidationError as error:
         raise explain(error) from None
-    return request.model_dump(exclude_none=True)
+    # A gateway of an earlier release refuses fields that it does not know.
+    return request.model_dump(exclude_defaults=True)

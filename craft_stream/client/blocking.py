@@ -63,6 +63,11 @@ class Client:
 
     set_portfolio = _blocking(AsyncClient.set_portfolio)
     remove_portfolio = _blocking(AsyncClient.remove_portfolio)
+    portfolios = _blocking(AsyncClient.portfolios)
+    store_portfolio = _blocking(AsyncClient.store_portfolio)
+    delete_portfolio = _blocking(AsyncClient.delete_portfolio)
+    stress = _blocking(AsyncClient.stress)
+    trade = _blocking(AsyncClient.trade)
     scenarios = _blocking(AsyncClient.scenarios)
     analogs = _blocking(AsyncClient.analogs)
     correlation = _blocking(AsyncClient.correlation)

@@ -48,6 +48,8 @@ class ResumingStream:
         self._connection: ClientConnection | None = None
         self._reading = asyncio.Lock()
         self._events: deque[Message] = deque()
+        self._limit_events: set[tuple[int, int]] = set()
+        """Those taken since the last forecast. A new connection sends them again."""
         self._parts: dict[str, list[Message]] = {}
         self._ids = itertools.count(1)
         self._unanswered: dict[int, bytes] = {}
@@ -78,7 +80,7 @@ class ResumingStream:
                 await self._connection.send(data, text=True)
 
     async def ask(self, request: Message) -> Message:
-        """Asks again after a reconnection, which is safe for every request."""
+        """Asks again after a reconnection, which is safe: a write carries its own id."""
         number = next(self._ids)
         if len(data := encode(request | {"id": number})) > limits.REQUEST_BYTES:
             raise InputError(f"a request may be at most {limits.REQUEST_BYTES // 1024} KiB")
@@ -148,13 +150,20 @@ class ResumingStream:
                 return
         self._last_error = message if message["type"] == "error" else None
         match message["type"]:
+            case "limit":
+                if (place := (message["seq"], message["index"])) in self._limit_events:
+                    return
+                self._limit_events.add(place)
+                self._query.setdefault("after", message["seq"] - 1)
             case "forecast":
+                self._limit_events.clear()
                 self._query["after"] = message["seq"]
                 self._backoff.reset()
             case "gap":
                 self._query["after"] = message["next"] - 1
                 if message["reason"] == "reset":
                     self._query.pop("epoch", None)
+                    self._limit_events.clear()
             case "status" | "heartbeat":
                 self._take_status(message)
         self._events.append(message)

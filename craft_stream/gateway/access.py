@@ -1,4 +1,4 @@
-"""Who may reach the gateway: the bind address, TLS, Host, Origin and the token."""
+"""Who may reach the gateway: the bind address, TLS, Host, Origin and the tokens."""
 
 import hashlib
 import hmac
@@ -33,6 +33,16 @@ def _digest(text: str) -> bytes:
     return hashlib.sha256(text.encode(errors="replace")).digest()
 
 
+def _is(given: str | None, digest: bytes | None) -> bool:
+    # Digests are of one length, so the time taken does not tell the token's length either.
+    return given is not None and digest is not None and hmac.compare_digest(_digest(given), digest)
+
+
+def _bearer(headers: Headers) -> str | None:
+    scheme, _, token = next(iter(headers.get_all("Authorization")), "").partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else None
+
+
 def check_exposure(settings: GatewaySettings) -> None:
     """Refuse to serve data beyond this machine by accident."""
     if not (is_loopback(settings.host) or settings.token or settings.no_auth):
@@ -60,6 +70,8 @@ def tls_context(settings: GatewaySettings) -> ssl.SSLContext | None:
 class AccessControl:
     def __init__(self, settings: GatewaySettings) -> None:
         self._token = _digest(settings.token.get_secret_value()) if settings.token else None
+        write_token = settings.write_token
+        self._write_token = _digest(write_token.get_secret_value()) if write_token else None
         names = ("localhost", settings.host, socket.gethostname(), *settings.allowed_hosts)
         self._hosts = {_host_name(name) for name in names} - {""}
         self._origins = {origin.lower().rstrip("/") for origin in settings.allowed_origins}
@@ -83,10 +95,20 @@ class AccessControl:
 
     def check_token(self, headers: Headers, in_query: str | None) -> None:
         """Browsers cannot set headers on a websocket, so the query may carry the token too."""
-        if self._token is None:
-            return
-        scheme, _, in_header = next(iter(headers.get_all("Authorization")), "").partition(" ")
-        given = in_header.strip() if scheme.lower() == "bearer" else in_query or ""
-        # Digests are of one length, so the time taken does not tell the token's length either.
-        if not hmac.compare_digest(_digest(given), self._token):
+        in_header = _bearer(headers)
+        given = (in_query or "") if in_header is None else in_header
+        if self._token and not (_is(given, self._token) or _is(in_header, self._write_token)):
             raise Refusal("unauthorized", "a valid token is needed: Authorization: Bearer TOKEN")
+
+    def why_read_only(self, headers: Headers) -> str:
+        """Empty if the client may change stored portfolios.
+
+        The write token counts only in a header, where no proxy logs it and no page can put it.
+        """
+        if self._write_token is None:
+            return "this gateway takes no changes; start it with CRAFT_WRITE_TOKEN"
+        if self.check_site(headers):
+            return "a page from another origin may only read"
+        if not _is(_bearer(headers), self._write_token):
+            return "a change needs the write token, as in CRAFT_WRITE_TOKEN"
+        return ""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from craft_stream.clock import Clock
 from craft_stream.market.times import format_duration, format_time, from_datetime
+from craft_stream.protocol.encoding import limit_messages
 from craft_stream.protocol.freshness import freshness_of
 from craft_stream.protocol.portfolios import check_known
 from craft_stream.protocol.requests import Selection
@@ -29,6 +30,10 @@ class CommittedForecast:
     @cached_property
     def freshness(self) -> dict[str, Any]:
         return freshness_of(self.payload)
+
+    @cached_property
+    def limit_events(self) -> list[bytes]:
+        return limit_messages(self.payload)
 
     @cached_property
     def expires(self) -> int | None:

@@ -6,13 +6,13 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from craft_stream.market.times import MILLISECOND
-from craft_stream.protocol.settings import TokenSettings
+from craft_stream.protocol.settings import WriteTokenSettings
 from craft_stream.settings import CommaSeparated, Duration, Settings
 
 Names = Annotated[tuple[str, ...], CommaSeparated]
 
 
-class GatewaySettings(TokenSettings):
+class GatewaySettings(WriteTokenSettings):
     title: ClassVar[str] = "Gateway"
 
     host: str = Field(
@@ -48,6 +48,8 @@ class GatewaySettings(TokenSettings):
             raise ValueError("--tls-key needs --tls-cert")
         if self.token and self.no_auth:
             raise ValueError("give --token or --no-auth, not both")
+        if self.token and self.token == self.write_token:
+            raise ValueError("--write-token must differ from --token, or every reader could write")
         return self
 
 

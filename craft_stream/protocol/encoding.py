@@ -1,5 +1,7 @@
 """Encoding a forecast for Redis, files and the wire."""
 
+import re
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import orjson
@@ -7,10 +9,14 @@ import orjson
 from craft_stream.clock import SYSTEM_CLOCK, Clock
 from craft_stream.protocol.freshness import make_freshness
 from craft_stream.protocol.messages import Source
-from craft_stream.protocol.portfolios import EQUAL, Portfolio, PortfolioSettings
 
 if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
+
+
+_HEAD = re.compile(rb'\{"type":"forecast",.*?"seq":(\d+),"time":"([^"]+)"')
+_INSTRUMENTS_VERSION = re.compile(rb'"instruments_version":(\d+),"freshness":')
+_TAIL_BYTES = 256
 
 
 def _as_list(value: Any) -> Any:
@@ -23,51 +29,14 @@ def encode(message: Any) -> bytes:
     return orjson.dumps(message, default=_as_list, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def measure(forecast: "Forecast", portfolio: Portfolio) -> dict[str, Any]:
-    """A portfolio's entry under ``portfolios``: its positions, and their risk."""
-    risk = forecast.portfolio(
-        weights=portfolio.weights,
-        quantities=portfolio.quantities,
-        levels=portfolio.levels,
-        horizons=portfolio.horizons or None,
-    ).message()
-    held = portfolio.positions
-    columns = [column for column, symbol in enumerate(forecast.symbols) if symbol in held]
-    symbols = [forecast.symbols[column] for column in columns]
-    return {
-        "symbols": symbols,
-        portfolio.kind: [held[symbol] for symbol in symbols],
-        **risk,
-        "contributions": {
-            level: shares.take(columns, axis=1) for level, shares in risk["contributions"].items()
-        },
-    }
-
-
-def has_portfolios(payload: bytes, portfolios: PortfolioSettings | None) -> bool:
-    """Whether an encoded forecast has just these named portfolios, as they are now defined."""
-    message = orjson.loads(payload)
-    wanted = portfolios.portfolios if portfolios else {}
-    found = {name: risk for name, risk in message["portfolios"].items() if name != EQUAL}
-
-    def is_same(risk: dict[str, Any], portfolio: Portfolio) -> bool:
-        amounts = risk.get(portfolio.kind, ())
-        return (
-            dict(zip(risk["symbols"], amounts, strict=False)) == portfolio.positions
-            and risk["horizons"] == list(portfolio.horizons or message["horizons"])
-            and tuple(map(float, risk["var"])) == portfolio.levels
-        )
-
-    return found.keys() == wanted.keys() and all(
-        is_same(found[name], portfolio) for name, portfolio in wanted.items()
-    )
-
-
 def encode_forecast(
     forecast: "Forecast",
     panel: str,
-    portfolios: PortfolioSettings | None = None,
+    portfolios: Mapping[str, Any] | None = None,
+    limit_events: Sequence[Mapping[str, Any]] = (),
+    instruments_version: int = 0,
     *,
+    model: Mapping[str, Any] | None = None,
     source: Source = "replay",
     bar_size: int | None = None,
     grace: int = 0,
@@ -76,8 +45,35 @@ def encode_forecast(
     """The forecast message. Its last key, ``freshness``, holds all that differs between runs."""
     message = forecast.message()
     message = {"type": message["type"], "schema": message["schema"], "panel": panel, **message}
-    if portfolios and portfolios.portfolios:
-        named = {name: measure(forecast, held) for name, held in portfolios.portfolios.items()}
-        message["portfolios"] = message["portfolios"] | named
+    message["portfolios"] |= portfolios or {}
+    message["model"] = model
+    if limit_events:
+        message["limit_events"] = limit_events
+    if instruments_version:
+        message["instruments_version"] = instruments_version
     message["freshness"] = make_freshness(source, forecast.time, bar_size, grace, clock.now())
     return encode(message)
+
+
+def seq_and_time(payload: bytes) -> tuple[int, str]:
+    """Read from the first few hundred bytes of an encoded forecast. Raises ``ValueError``."""
+    if not (head := _HEAD.match(payload)):
+        raise ValueError("not a forecast")
+    return int(head[1]), head[2].decode()
+
+
+def instruments_version_of(payload: bytes) -> int:
+    found = _INSTRUMENTS_VERSION.search(payload, max(len(payload) - _TAIL_BYTES, 0))
+    return int(found[1]) if found else 0
+
+
+def limit_messages(payload: bytes) -> list[bytes]:
+    """The limit events in an encoded forecast, each as a message of its own."""
+    # A quote inside a JSON string is escaped, and no name that users choose leads to a list.
+    if b'"limit_events":[' not in payload:
+        return []
+    message = orjson.loads(payload)
+    header = {"type": "limit", **{key: message[key] for key in ("panel", "seq", "time")}}
+    header["source"] = message["freshness"]["source"]
+    events = enumerate(message["limit_events"])
+    return [encode(header | {"index": index} | event) for index, event in events]

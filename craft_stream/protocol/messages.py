@@ -5,18 +5,24 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from craft_stream.protocol.portfolios import Measure
+
 PanelState = Literal["warming_up", "live", "stale", "market_shut", "feed_down", "ended"]
 ErrorCode = Literal[
     "bad_request",
     "unauthorized",
     "forbidden",
     "not_found",
+    "conflict",
     "too_large",
     "rate_limited",
     "too_slow",
     "unavailable",
 ]
 Source = Literal["live", "backfill", "replay"]
+PortfolioStatus = Literal["ok", "stale", "unmeasurable"]
+LimitState = Literal["within", "breached", "unmeasurable"]
+Zone = Literal["green", "yellow", "red"]
 Table = list[list[float]]
 Cube = list[list[list[float]]]
 
@@ -49,11 +55,59 @@ class Prices(Model):
     """[horizon][symbol][level]"""
 
 
+class ModelStamp(Model):
+    version: int
+    """Rises whenever a release would give other forecasts from the same bars."""
+    settings_hash: str
+    """Of the model's settings."""
+
+
+class _LimitFigures(Model):
+    measure: Measure
+    level: float
+    horizon: int
+    limit: float
+    value: float | None
+    use: float | None
+    """The value over the limit."""
+
+
+class LimitUse(_LimitFigures):
+    state: LimitState
+    """``unmeasurable`` whenever the portfolio's status is not ``ok``."""
+
+
+class LimitChange(_LimitFigures):
+    portfolio: str
+    version: int
+    state: LimitState | Literal["removed"]
+    previous: LimitState | None
+    """Null for a new limit."""
+    reason: str
+
+
+class VarOutcome(Model):
+    pnl: float
+    var: float
+
+
+class PortfolioRecord(Model):
+    """The 99% one-bar VaR against the P&L that followed, over the last 250 bars scored."""
+
+    status: Literal["too_early", "ok", "warning", "failed"]
+    zone: Zone | None
+    """The Basel traffic light."""
+    scored: int
+    breaches: int
+    last: VarOutcome | None
+    """Scored at this bar, on the positions of the forecast before."""
+
+
 class Risk(Model):
     """A portfolio. Losses are positive. ``equal`` has only ``var`` and ``es``."""
 
     var: dict[str, list[float]]
-    """By confidence level, then [horizon]."""
+    """By confidence level, then [horizon]. Empty if the status is ``unmeasurable``."""
     es: dict[str, list[float]]
     horizons: list[int] | None = None
     """Where absent, the forecast's."""
@@ -68,6 +122,24 @@ class Risk(Model):
     """To ES, which they sum to: by confidence level, then [horizon][symbol]."""
     drawdown: dict[str, list[float]] | None = None
     """The deepest fall from a peak along the path: by confidence level, then [horizon]."""
+    exposures: list[float] | None = None
+    """Each position's value at the last prices, or its weight."""
+    currency: str | None = None
+    status: PortfolioStatus | None = None
+    reason: str = ""
+    """Why the status is not ``ok``."""
+    missing: list[str] = []
+    """Symbols that are held, but not forecast."""
+    stale: dict[str, int] = {}
+    """The symbols and exchange rates in use that lack a price, and for how many bars."""
+    stale_bars: int | None = None
+    """The longest of those."""
+    flat: list[str] = []
+    warnings: list[str] = []
+    limits: list[LimitUse] = []
+    version: int | None = None
+    """Of a stored portfolio: the one that was measured."""
+    track_record: PortfolioRecord | None = None
 
 
 class ForecastMessage(Model):
@@ -87,6 +159,10 @@ class ForecastMessage(Model):
     diagnostics: dict[str, Any] = {}
     track_record: dict[str, Any] = {}
     quality: dict[str, Any]
+    model: ModelStamp | None = None
+    limit_events: list[LimitChange] = []
+    instruments_version: int = 0
+    """Of the panel's stored instruments, if it has any."""
     part: int = 1
     parts: int = 1
     """Above 1 if the forecast is too large for one message, and is split by symbol."""
@@ -129,6 +205,18 @@ class Gap(Model):
     next: int
 
 
+class LimitEvent(LimitChange):
+    """A limit of a stored portfolio changed its state. It comes before its forecast."""
+
+    type: Literal["limit"]
+    panel: str
+    seq: int
+    index: int
+    """Its place among the events of that forecast."""
+    time: str
+    source: Source
+
+
 class Error(Model):
     type: Literal["error"]
     code: ErrorCode
@@ -136,6 +224,8 @@ class Error(Model):
     id: int | str | None = None
     seq: int | None = None
     resume_after: int | None = None
+    version: int | None = None
+    """With ``conflict``: the stored one."""
 
 
 class PortfolioAnswer(Model):
@@ -147,6 +237,38 @@ class PortfolioAnswer(Model):
     seq: int | None
     fresh: bool
     risk: Risk | None
+
+
+class StoreAnswer(Model):
+    """Confirms that a portfolio was stored or deleted."""
+
+    type: Literal["stored"]
+    id: int | str | None
+    name: str
+    version: int
+    from_seq: int | None
+    """The first forecast with the change. Null if a later change has replaced it already."""
+    warnings: list[str]
+
+
+class StoredPortfolio(Model):
+    version: int
+    from_seq: int
+    changed_at: datetime
+    changed_by: Literal["config", "client", "split"]
+    portfolio: dict[str, Any]
+    """As ``store_portfolio`` takes it."""
+    risk: Risk | None
+    """Its main figures in the newest forecast, which may have measured an earlier version."""
+
+
+class PortfolioList(Model):
+    type: Literal["portfolios"]
+    id: int | str | None = None
+    panel: str
+    seq: int
+    fresh: bool
+    portfolios: dict[str, StoredPortfolio]
 
 
 class Answer(Model):
@@ -209,6 +331,32 @@ class Probability(Answer):
     """Says so in words."""
 
 
+class Stress(Answer):
+    """The forecast, given the moves."""
+
+    type: Literal["stress"]
+    moves: dict[str, float]
+    horizon: int
+    distance: float
+    """How unusual the moves are together, in standard deviations."""
+    symbols: list[str]
+    horizons: list[int]
+    levels: list[float]
+    last: list[float]
+    returns: Returns
+    portfolios: dict[str, Risk]
+
+
+class TradeRisk(Answer):
+    type: Literal["trade"]
+    portfolio: str
+    before: Risk
+    after: Risk
+    var_change: dict[str, list[float]]
+    """After less before: by confidence level, then [horizon]. Empty if either is unmeasurable."""
+    es_change: dict[str, list[float]]
+
+
 class CorrespondenceRow(Model):
     key: list[int]
     """The backward regime of each factor."""
@@ -226,7 +374,12 @@ Message = Annotated[
     | Status
     | Gap
     | Error
+    | LimitEvent
     | PortfolioAnswer
+    | StoreAnswer
+    | PortfolioList
+    | Stress
+    | TradeRisk
     | Scenarios
     | Analogs
     | Correlation

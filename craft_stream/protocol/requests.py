@@ -2,11 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from craft_stream.errors import InputError
 from craft_stream.protocol import limits
-from craft_stream.protocol.portfolios import Horizon, Portfolio, PortfolioName
+from craft_stream.protocol.portfolios import Amounts, Horizon, Portfolio, PortfolioName, Strict
 from craft_stream.settings import CommaSeparated
 
 Section = Literal["returns", "prices", "portfolios", "diagnostics", "track_record"]
@@ -22,11 +22,7 @@ def explain(error: ValidationError) -> InputError:
     return InputError(f"{place}: {cause}" if place else cause)
 
 
-class _Strict(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-
-
-class Selection(_Strict):
+class Selection(Strict):
     """The part of each forecast that a client wants. Empty means all."""
 
     symbols: Annotated[tuple[str, ...], CommaSeparated] = ()
@@ -40,8 +36,27 @@ class Selection(_Strict):
                 raise ValueError(f"{name}: one is named twice")
         return self
 
+    @property
+    def selection(self) -> "Selection":
+        """Without the other fields of a query."""
+        chosen = Selection(symbols=self.symbols, horizons=self.horizons, sections=self.sections)
+        return EVERYTHING if chosen == EVERYTHING else chosen
+
 
 EVERYTHING = Selection.model_construct()
+
+
+class ForecastQuery(Selection):
+    """The query of ``/v1/panels/NAME/forecast``. Without ``seq`` or ``time``, the newest."""
+
+    seq: int | None = Field(None, ge=1, lt=2**63)
+    time: str | None = Field(None, max_length=64)
+
+    @model_validator(mode="after")
+    def _one_forecast(self) -> Self:
+        if self.seq is not None and self.time is not None:
+            raise ValueError("give seq or time, not both")
+        return self
 
 
 class Subscription(Selection):
@@ -54,13 +69,8 @@ class Subscription(Selection):
     ack: bool = False
     paused: bool = False
 
-    @property
-    def selection(self) -> Selection:
-        chosen = Selection(symbols=self.symbols, horizons=self.horizons, sections=self.sections)
-        return EVERYTHING if chosen == EVERYTHING else chosen
 
-
-class _Request(_Strict):
+class _Request(Strict):
     id: RequestId | None = Field(None, description="Repeated in the answer.")
 
 
@@ -87,6 +97,37 @@ class SetPortfolio(_Request, Portfolio):
 class RemovePortfolio(_Request):
     type: Literal["remove_portfolio"]
     name: PortfolioName
+
+
+class Write(_Request):
+    name: PortfolioName
+    version: Whole = Field(description="The stored version that this replaces; 0 if there is none.")
+    write_id: str | None = Field(
+        None, min_length=1, max_length=64, description="Makes it safe to send the request again."
+    )
+
+
+class StorePortfolio(Write, Portfolio):
+    """Add or replace a portfolio for everyone. It needs the write token."""
+
+    type: Literal["store_portfolio"]
+
+    @property
+    def portfolio(self) -> Portfolio:
+        return Portfolio(**{name: getattr(self, name) for name in Portfolio.model_fields})
+
+
+class DeletePortfolio(Write):
+    """Remove a stored portfolio. It needs the write token."""
+
+    type: Literal["delete_portfolio"]
+
+
+class ListPortfolios(_Request):
+    """The stored portfolios, or the one named."""
+
+    type: Literal["portfolios"]
+    name: PortfolioName | None = None
 
 
 class Question(_Request):
@@ -137,6 +178,28 @@ class GetProbability(Question):
         return (self.below if self.above is None else self.above) or 0.0
 
 
+class GetStress(Question):
+    """The forecast and the portfolios' risk, if these symbols have these returns at the horizon."""
+
+    type: Literal["stress"]
+    moves: dict[str, Annotated[float, Field(strict=True)]] = Field(
+        min_length=1, max_length=limits.STRESSED_SYMBOLS
+    )
+    horizon: Horizon = 1
+    symbols: tuple[str, ...] = ()
+    horizons: tuple[Horizon, ...] = ()
+    portfolios: tuple[PortfolioName, ...] | None = Field(
+        None, description="Default: the stored ones and this connection's."
+    )
+
+
+class GetTrade(Question, Amounts):
+    """What adding these amounts to a portfolio would do to its risk. Nothing is changed."""
+
+    type: Literal["trade"]
+    portfolio: PortfolioName
+
+
 class GetCorrespondence(Question):
     """How often each forward regime followed each backward one."""
 
@@ -148,6 +211,11 @@ Request = Annotated[
     | Ack
     | SetPortfolio
     | RemovePortfolio
+    | StorePortfolio
+    | DeletePortfolio
+    | ListPortfolios
+    | GetStress
+    | GetTrade
     | GetScenarios
     | GetAnalogs
     | GetCorrelation

@@ -1,23 +1,33 @@
-"""The token, which a gateway and its clients must agree on."""
+"""The tokens, which a gateway and its clients must agree on."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
-from pydantic import Field, SecretStr, field_validator
+from pydantic import AfterValidator, Field, SecretStr
 
 from craft_stream.settings import Settings
+
+
+def _fits_a_header(token: SecretStr) -> SecretStr:
+    text = token.get_secret_value()
+    if not (0 < len(text) <= 1024 and all("!" <= letter <= "~" for letter in text)):
+        raise ValueError("a token is 1 to 1024 printable ASCII characters, with no spaces")
+    return token
+
+
+Token = Annotated[SecretStr, AfterValidator(_fits_a_header)]
 
 
 class TokenSettings(Settings):
     title: ClassVar[str] = "Access"
 
-    token: SecretStr | None = Field(
+    token: Token | None = Field(
         None, description="The secret that clients must present. Best given as CRAFT_TOKEN."
     )
 
-    @field_validator("token")
-    @classmethod
-    def _fits_a_header(cls, token: SecretStr | None) -> SecretStr | None:
-        text = token.get_secret_value() if token is not None else "x"
-        if not (0 < len(text) <= 1024 and all("!" <= letter <= "~" for letter in text)):
-            raise ValueError("a token is 1 to 1024 printable ASCII characters, with no spaces")
-        return token
+
+class WriteTokenSettings(TokenSettings):
+    write_token: Token | None = Field(
+        None,
+        description="The secret that allows changes to stored portfolios. Best given as "
+        "CRAFT_WRITE_TOKEN.",
+    )

@@ -17,7 +17,7 @@ from craft_stream.store.write_buffer import PendingBar, Snapshot, WriteBuffer
 logger = logging.getLogger(__name__)
 
 MAX_PENDING_BARS = 256
-_BARS_PER_COMMIT = 32
+BARS_PER_COMMIT = 32
 _RENEW_SECONDS = 1.0
 _FIRST_RETRY_SECONDS = 0.05
 _LONGEST_RETRY_SECONDS = 0.5
@@ -35,6 +35,8 @@ class Receipt:
     """A worker that asks to be given the panel."""
     needs_restore: bool = False
     """Redis has lost what it had confirmed, and takes nothing more until ``restore``."""
+    needs_portfolios: bool = False
+    """They have changed. Redis takes nothing more until the buffer rests on the new revision."""
 
 
 class Committer:
@@ -114,10 +116,12 @@ class Committer:
             if snapshot and snapshot.id.bars <= buffer.confirmed_bars:
                 receipt = await self._transact(load, snapshot=snapshot)
             else:
-                receipt = await self._transact(load, min(len(buffer.pending), _BARS_PER_COMMIT))
+                # Less than the stream keeps, so that a file that missed one commit can catch up.
+                count = min(len(buffer.pending), BARS_PER_COMMIT, max(buffer.keep_forecasts - 1, 1))
+                receipt = await self._transact(load, count)
         except RedisAway as error:
             return await self._note_failure(error, load)
-        if not receipt.needs_restore:
+        if not (receipt.needs_restore or receipt.needs_portfolios):
             self._note_success()
         return receipt
 
@@ -132,11 +136,13 @@ class Committer:
             found_bars = found.position.bars if found else 0
             restored_bars = buffer.position.bars
             commands = buffer.restore_commands(self._lease.fence, found, snapshot)
-            reply = await self._lease.transact(commands, found_bars, "restore")
+            reply = await self._lease.transact(
+                commands, found_bars, "restore", revision=buffer.revision
+            )
         except RedisAway as error:
             return await self._note_failure(error, load)
         if reply.verdict != "done":
-            return Receipt()
+            return Receipt(needs_portfolios=reply.verdict == "revised")
         logger.warning(
             "%s: Redis came back %s, so the panel was written again from memory.",
             self._lease.panel,
@@ -177,10 +183,14 @@ class Committer:
             commands.append(self._report_command())
 
         expected_bars = buffer.confirmed_bars
-        reply = await self._lease.transact(commands, expected_bars, load=load, grows=grows)
+        reply = await self._lease.transact(
+            commands, expected_bars, load=load, grows=grows, revision=buffer.revision
+        )
         if reply.verdict == "moved" and reply.stored_bars <= buffer.position.bars:
             # An earlier commit was applied, but its reply never came.
             return Receipt(buffer.confirm(reply.stored_bars))
+        if reply.verdict == "revised":
+            return Receipt(needs_portfolios=True)
         if reply.verdict != "done":
             return Receipt(needs_restore=True)
 

@@ -19,6 +19,10 @@ class PanelKeys(NamedTuple):
     forecasts: str
     counts: str
     snapshots: str
+    portfolios: str
+    changes: str
+    monitor: str
+    limits: str
 
 
 def panel_keys(panel: str) -> PanelKeys:
@@ -36,4 +40,8 @@ def panel_keys(panel: str) -> PanelKeys:
         forecasts=f"{prefix}:forecasts",
         counts=f"{prefix}:counts",
         snapshots=f"{prefix}:snapshots",
+        portfolios=f"{prefix}:portfolios",
+        changes=f"{prefix}:changes",
+        monitor=f"{prefix}:monitor",
+        limits=f"{prefix}:limits",
     )

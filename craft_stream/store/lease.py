@@ -25,6 +25,7 @@ Mode = Literal["adopt", "commit", "restore"]
 
 # The lease is a hash. Its fields `worker` and `load` give the owner, and `heir` and `heir_load` a
 # standby that asks to succeed it. Workers of other releases read them too, so the names are fixed.
+# `remeasuring` holds back changes of portfolios until the owner has caught up with the last one.
 
 # Returns the holder with its load, or this worker with its new fence. The fence follows the
 # server's clock, so it keeps rising even when Redis loses its data.
@@ -57,7 +58,7 @@ end
 # After the fixed arguments come the commands, each led by its length. Redis does not roll a
 # script back, so all that could refuse one of them is checked before the first is run.
 _TRANSACT = """
-local meta, lease, journal = KEYS[1], KEYS[2], KEYS[4]
+local meta, lease, journal, portfolios = KEYS[1], KEYS[2], KEYS[4], KEYS[8]
 local worker, lease_ms, load, mode = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local fence, expected = tonumber(ARGV[5]), tonumber(ARGV[6])
 local held = redis.call('HMGET', lease, 'worker', 'heir', 'heir_load')
@@ -73,7 +74,12 @@ if bars ~= expected then return {'moved', bars} end
 if mode == 'commit' and redis.call('XRANGE', journal, bars .. '-1', '+', 'COUNT', 1)[1] then
   return redis.error_reply('FOREIGN entry in the journal')
 end
-local commands, at = {}, 7
+if mode ~= 'adopt' and (redis.call('HGET', portfolios, '#revision') or '') ~= ARGV[7] then
+  redis.call('HSET', lease, 'remeasuring', 1)
+  return {'revised', bars}
+end
+redis.call('HDEL', lease, 'remeasuring')
+local commands, at = {}, 8
 while at <= #ARGV do
   local command = {unpack(ARGV, at + 1, at + ARGV[at])}
   if not redis.acl_check_cmd(unpack(command)) then
@@ -111,8 +117,9 @@ class OtherWorker:
 
 @dataclass(frozen=True)
 class TransactionReply:
-    verdict: Literal["done", "behind", "moved"]
-    """``behind``: Redis lost what it had confirmed. ``moved``: it holds another number of bars."""
+    verdict: Literal["done", "behind", "moved", "revised"]
+    """``behind``: Redis lost what it had confirmed. ``moved``: it holds another number of bars.
+    ``revised``: it holds other portfolios than those that were measured."""
     stored_bars: int
     successor: OtherWorker | None
     """A standby that asks to be given the panel."""
@@ -178,15 +185,17 @@ class Lease:
         *,
         load: int = 0,
         grows: bool = True,
+        revision: str = "",
     ) -> TransactionReply:
         """Renew the lease, and run all the commands if Redis holds ``expected_bars``, or none.
 
         Raises ``LeaseLost`` if another worker holds the lease, or has held it since we claimed.
-        Unless the write ``grows`` the data, a full server takes it too.
+        Unless the write ``grows`` the data, a full server takes it too. ``revision`` is that of
+        the portfolios which the commands rest on.
         """
         flat = [part for command in commands for part in (len(command), *command)]
         script = _TRANSACT_IF_ROOM if grows else _TRANSACT_EVEN_IF_FULL
-        reply = await self._run(script, load, mode, self.fence, expected_bars, *flat)
+        reply = await self._run(script, load, mode, self.fence, expected_bars, revision, *flat)
         verdict, stored_bars, *asker = reply
         if verdict == b"fenced":
             raise LeaseLost

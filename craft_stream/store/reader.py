@@ -1,4 +1,4 @@
-"""Read-only access to the panels in Redis."""
+"""Access to the panels in Redis without a lease. All but their portfolios are read-only."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from craft_stream.store.connection import TIMEOUT_SECONDS, RedisClient, redis_er
 from craft_stream.store.journal import SnapshotId, decode_bar
 from craft_stream.store.keys import PANELS, panel_keys
 from craft_stream.store.meta import Meta, damaged, decode_meta
+from craft_stream.store.portfolio_hash import PortfolioHash
 from craft_stream.store.worker_report import PanelStatus, decode_report
 
 StoredForecast = tuple[int, bytes]
@@ -77,6 +78,20 @@ class Reader:
                 {panel_keys(panel).forecasts: _after(after)}, count=count, block=block
             )
         return _values(panel, reply[0][1], b"json") if reply else []
+
+    async def limit_events(self, panel: str, after: int, until: int) -> list[bytes]:
+        """Those that came with the forecasts in (after, until], oldest first."""
+        with redis_errors():
+            entries = await self._client.xrange(panel_keys(panel).limits, after + 1, until)
+        return [event for _, event in _values(panel, entries, b"json")]
+
+    async def monitor(self, panel: str) -> dict[str, bytes]:
+        with redis_errors():
+            stored = await self._client.hgetall(panel_keys(panel).monitor)
+        return {name.decode(errors="replace"): value for name, value in stored.items()}
+
+    def portfolios(self, panel: str) -> PortfolioHash:
+        return PortfolioHash(self._client, panel)
 
     async def recent_bars(self, panel: str, count: int) -> list[Bar]:
         """The newest ``count`` bars as the source gave them, oldest first."""

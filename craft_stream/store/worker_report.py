@@ -43,6 +43,8 @@ class WorkerReport(BaseModel):
     redis_retries: int = Field(default=0, alias="redis_retries")
     blocked: str = Field(default="", alias="blocked")
     """Why Redis takes no commits, if it does not."""
+    archive_backlog: int | None = Field(default=None, alias="archive_backlog")
+    """Committed forecasts that the archive lacks so far. None without an archive."""
 
     def encode(self) -> bytes:
         return self.model_dump_json(by_alias=True).encode()

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from craft_stream.store.journal import SnapshotId, encode_bar, journal_length, s
 from craft_stream.store.keys import PanelKeys
 from craft_stream.store.lease import Command
 from craft_stream.store.meta import FORMAT_VERSION, Meta, Position
+from craft_stream.store.portfolio_hash import PortfolioFields, change_commands
 
+KEPT_LIMIT_EVENTS = 10_000
 _FIELDS_PER_COMMAND = 1000  # Lua unpacks at most 8,000 values
 _RESEND_SECONDS = 5.0
 """Confirmed forecasts are held this long, to outlast what an AOF synced each second can lose."""
@@ -24,6 +26,18 @@ class EncodedForecast(NamedTuple):
     forecast: Forecast
     payload: bytes
     """Its JSON message."""
+    limit_events: Sequence[bytes] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class BarOutput:
+    """The part of a bar's record that is made again if the portfolios change before its commit."""
+
+    encoded: EncodedForecast | None = None
+    monitor: Mapping[str, bytes] = field(default_factory=dict)
+    """The fields of the monitor's state that changed."""
+    changes: PortfolioFields | None = None
+    """To the stored portfolios, if the bar itself brings any."""
 
 
 class Snapshot(NamedTuple):
@@ -37,7 +51,7 @@ class PendingBar:
 
     position: Position
     bar: bytes
-    encoded: EncodedForecast | None
+    output: BarOutput
     counts: dict[str, int]
     """The new values of the counts that changed, or with ``replaces_counts`` of all."""
     replaces_counts: bool
@@ -45,11 +59,12 @@ class PendingBar:
     """When the panel was given the bar, by the monotonic clock."""
 
 
-class _ConfirmedForecast(NamedTuple):
+class _ForecastRecord(NamedTuple):
     """Only the message is kept, since a ``Forecast`` holds on to all its paths."""
 
     seq: int
     payload: bytes
+    limit_events: Sequence[bytes]
     received_at: float
 
 
@@ -70,6 +85,8 @@ class WriteBuffer:
         snapshots: Iterable[SnapshotId],
         counts: Mapping[str, int],
         keep_forecasts: int,
+        monitor: Mapping[str, bytes],
+        revision: str,
     ) -> None:
         self.definition = meta.definition
         self.position = meta.position
@@ -77,12 +94,16 @@ class WriteBuffer:
         self.pending: deque[PendingBar] = deque()
         """The bars that Redis has not confirmed."""
         self.snapshots = list(snapshots)
+        self.revision = revision
+        """Of the stored portfolios that the first pending bar starts from."""
+        self.keep_forecasts = keep_forecasts
         self._keys = keys
-        self._keep_forecasts = keep_forecasts
+        self._monitor = dict(monitor)
+        """As of the last confirmed bar."""
         self._journal_length = journal_length(self.definition.model_settings())
         self._journal = deque(journal, self._journal_length)
         self._counts = dict(counts)
-        self._confirmed: deque[_ConfirmedForecast] = deque()
+        self._confirmed: deque[_ForecastRecord] = deque()
         self._confirmed_bytes = 0
 
     @property
@@ -92,7 +113,7 @@ class WriteBuffer:
     def add(
         self,
         bar: Bar,
-        encoded: EncodedForecast | None,
+        output: BarOutput,
         changes: CountChanges,
         cursor: bytes | None,
         received_at: float,
@@ -104,20 +125,26 @@ class WriteBuffer:
         else:
             counts = {key: self._counts.get(key, 0) + by for key, by in changes.counts.items()}
             self._counts |= counts
-        seq = encoded.forecast.seq if encoded else self.position.seq
+        seq = output.encoded.forecast.seq if output.encoded else self.position.seq
         self.position = Position(self.position.bars + 1, seq, bar.time, cursor or None)
         data = encode_bar(bar)
         self._journal.append(data)
         self.pending.append(
-            PendingBar(self.position, data, encoded, counts, changes.replace, received_at)
+            PendingBar(self.position, data, output, counts, changes.replace, received_at)
         )
+
+    def replace_output(self, index: int, output: BarOutput) -> None:
+        self.pending[index] = replace(self.pending[index], output=output)
 
     def confirm(self, bars: int) -> list[PendingBar]:
         """Note that Redis holds the first ``bars`` bars. Returns those that were pending."""
         confirmed = [self.pending.popleft() for _ in range(bars - self.confirmed_bars)]
         for bar in confirmed:
-            if bar.encoded:
-                self._hold_for_resend(bar.position.seq, bar.encoded.payload, bar.received_at)
+            self._monitor |= bar.output.monitor
+            if bar.output.changes:
+                self.revision = bar.output.changes.revision
+        for forecast in _forecasts_of(confirmed):
+            self._hold_for_resend(forecast)
         return confirmed
 
     def confirm_snapshot(self, which: SnapshotId) -> None:
@@ -136,6 +163,7 @@ class WriteBuffer:
             *self._forecast_commands(_forecasts_of(bars)),
             *self._journal_commands((bar.position.bars, bar.bar) for bar in bars),
             *self._count_commands(counts, any(bar.replaces_counts for bar in bars)),
+            *self._portfolio_commands(bars, {}),
             ("HSET", self._keys.meta, *bars[-1].position.encode()),
         ]
 
@@ -149,6 +177,8 @@ class WriteBuffer:
     def adopt_commands(self, fence: int, replacement: Snapshot | None) -> list[Command]:
         """Sign the panel as ours. With a ``replacement``, it becomes the only snapshot."""
         commands = self._count_commands(self._counts, replace=True)
+        if not self.position.bars:  # left by an earlier panel of this name, if they are there
+            commands.append(("DEL", self._keys.limits, self._keys.monitor))
         if replacement:
             commands.append(("DEL", self._keys.snapshots))
             self.snapshots = []
@@ -167,22 +197,21 @@ class WriteBuffer:
             stored_seq = found.position.seq
         else:
             stored_seq = 0
-            commands.append(("DEL", self._keys.forecasts))
-        held = [(one.seq, one.payload) for one in self._confirmed] + _forecasts_of(self.pending)
-        commands += self._forecast_commands(
-            (seq, payload) for seq, payload in held if seq > stored_seq
-        )
+            commands.append(("DEL", self._keys.forecasts, self._keys.limits))
+        held = [*self._confirmed, *_forecasts_of(self.pending)]
+        commands += self._forecast_commands(one for one in held if one.seq > stored_seq)
+        commands += self._portfolio_commands(self.pending, self._monitor)
         commands.append(("DEL", self._keys.bars))
         first_number = self.position.bars - len(self._journal) + 1
         commands += self._journal_commands(enumerate(self._journal, first_number))
         return commands + self.adopt_commands(fence, snapshot)
 
-    def _hold_for_resend(self, seq: int, payload: bytes, received_at: float) -> None:
+    def _hold_for_resend(self, forecast: _ForecastRecord) -> None:
         held = self._confirmed
-        held.append(_ConfirmedForecast(seq, payload, received_at))
-        self._confirmed_bytes += len(payload)
+        held.append(forecast)
+        self._confirmed_bytes += len(forecast.payload)
         while len(held) > 1 and (
-            received_at - held[0].received_at > _RESEND_SECONDS
+            forecast.received_at - held[0].received_at > _RESEND_SECONDS
             or self._confirmed_bytes > _RESEND_BYTES
         ):
             self._confirmed_bytes -= len(held.popleft().payload)
@@ -191,9 +220,27 @@ class WriteBuffer:
         start = ("XADD", self._keys.bars, "MAXLEN", self._journal_length)
         return [(*start, f"{number}-0", "bar", data) for number, data in bars]
 
-    def _forecast_commands(self, forecasts: Iterable[tuple[int, bytes]]) -> list[Command]:
-        start = ("XADD", self._keys.forecasts, "MAXLEN", self._keep_forecasts)
-        return [(*start, f"{seq}-0", "json", payload) for seq, payload in forecasts]
+    def _forecast_commands(self, forecasts: Iterable[_ForecastRecord]) -> list[Command]:
+        add_forecast = ("XADD", self._keys.forecasts, "MAXLEN", self.keep_forecasts)
+        add_event = ("XADD", self._keys.limits, "MAXLEN", KEPT_LIMIT_EVENTS)
+        commands: list[Command] = []
+        for seq, payload, events, _ in forecasts:
+            commands.append((*add_forecast, f"{seq}-0", "json", payload))
+            commands += [(*add_event, f"{seq}-{n}", "json", one) for n, one in enumerate(events)]
+        return commands
+
+    def _portfolio_commands(
+        self, bars: Iterable[PendingBar], monitor: Mapping[str, bytes]
+    ) -> list[Command]:
+        """The bars' changes to the portfolios, and to the ``monitor`` fields given."""
+        commands: list[Command] = []
+        for bar in bars:
+            monitor = {**monitor, **bar.output.monitor}
+            if bar.output.changes:
+                commands += change_commands(self._keys, bar.output.changes)
+        if pairs := [part for pair in monitor.items() for part in pair]:
+            commands.append(("HSET", self._keys.monitor, *pairs))
+        return commands
 
     def _count_commands(self, counts: Mapping[str, int], replace: bool) -> list[Command]:
         """Zeros are left out of the hash."""
@@ -206,6 +253,9 @@ class WriteBuffer:
         return [*writes, *(("HDEL", key, *piece) for piece in _in_pieces(emptied))]
 
 
-def _forecasts_of(bars: Iterable[PendingBar]) -> list[tuple[int, bytes]]:
-    """The ``seq`` and message of each bar that has a forecast."""
-    return [(bar.position.seq, bar.encoded.payload) for bar in bars if bar.encoded]
+def _forecasts_of(bars: Iterable[PendingBar]) -> list[_ForecastRecord]:
+    return [
+        _ForecastRecord(bar.position.seq, made.payload, made.limit_events, bar.received_at)
+        for bar in bars
+        if (made := bar.output.encoded)
+    ]

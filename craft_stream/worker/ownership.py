@@ -34,6 +34,7 @@ class Ownership:
         self._seen_bars: dict[str, int] = {}
         """Of the panels stood by for. It outlasts an outage of Redis, which ends ``stand_by``."""
         self._seen_holders: dict[str, str] = {}
+        self._stood_by_for: set[str] = set()
         # One panel is asked for at a time, so that the load given with the request stays true.
         self._asking = asyncio.Lock()
 
@@ -42,12 +43,20 @@ class Ownership:
         """How many panels this worker owns and is willing to share."""
         return sum(not handover.done() for handover in self._handovers.values())
 
+    def has_stood_by(self, panel: str) -> bool:
+        """Whether another worker has owned the panel since this one started."""
+        return panel in self._stood_by_for
+
+    def note_lost(self, panel: str) -> None:
+        self._stood_by_for.add(panel)
+
     async def stand_by(self, lease: Lease) -> Handover:
         """Return holding the lease, however long that takes."""
         panel = lease.panel
         while True:
             await self._let_owner_restore(panel)
-            holder = await lease.claim()
+            if holder := await lease.claim():
+                self._stood_by_for.add(panel)
             if holder is None or await self._ask_for(lease, holder):
                 break
             if holder.worker != self._seen_holders.get(panel):

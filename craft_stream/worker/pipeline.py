@@ -4,34 +4,32 @@ import asyncio
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Protocol
 
-from craft_stream.clock import SYSTEM_CLOCK, Clock
+from craft_stream.clock import Clock
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND
 from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
-from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.encoding import encode_forecast
-from craft_stream.protocol.messages import PanelState, Source
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.portfolios.monitor import Monitor
+from craft_stream.protocol.messages import PanelState
 from craft_stream.store import journal
 from craft_stream.store.committer import Committer, Receipt
+from craft_stream.store.connection import RedisAway
 from craft_stream.store.journal import SnapshotId
 from craft_stream.store.lease import Lease
 from craft_stream.store.meta import Definition, Position
 from craft_stream.store.worker_report import WorkerReport
-from craft_stream.store.write_buffer import EncodedForecast, Snapshot, WriteBuffer
+from craft_stream.store.write_buffer import Snapshot, WriteBuffer
+from craft_stream.worker.panel_spec import PanelSpec
+from craft_stream.worker.portfolio_keeper import BarInput, PortfolioKeeper
 from craft_stream.worker.refit_thread import RefitExecutor
-
-REPLAY = "replay"
-"""The ``source`` of a panel that is fed from files."""
 
 _PUBLISH_SECONDS = 0.002
 """A refit waits this long after its bar's commit, while the forecast goes out."""
 _RESTORE_WAIT_SECONDS = 0.5
 """A restore waits this long at a time for a refit, and the lease is renewed in between."""
+_RETRY_SECONDS = 0.1
 
 _IDLE_SECONDS = 0.02
 """A snapshot that is not overdue waits this long after a bar, leaving the loop to subscribers."""
@@ -40,38 +38,6 @@ _IDLE_SNAPSHOT_STAGGER_BARS = 25
 _LEAST_SNAPSHOT_SECONDS = 2.0
 _SLOW_PANEL_SECONDS = 100.0
 """After this long a tenth of the bars will do, so that slow panels are quick to take over."""
-
-
-@dataclass(frozen=True)
-class PanelSpec:
-    name: str
-    symbols: tuple[str, ...]
-    model: ModelSettings
-    source: str
-    """What feeds it, such as a venue's name. A stored panel takes no other source."""
-    bar_size: int | None
-    timed: bool = True
-    portfolios: PortfolioSettings | None = None
-    grace: int = 0
-    keep_forecasts: int = 1000
-
-    def forecast_source(self, backfill: bool) -> Source:
-        if self.source == REPLAY:
-            return "replay"
-        return "backfill" if backfill else "live"
-
-    def encode(
-        self, forecast: Forecast, backfill: bool = False, clock: Clock = SYSTEM_CLOCK
-    ) -> bytes:
-        return encode_forecast(
-            forecast,
-            self.name,
-            self.portfolios,
-            source=self.forecast_source(backfill),
-            bar_size=self.bar_size,
-            grace=self.grace,
-            clock=clock,
-        )
 
 
 class BarSink(Protocol):
@@ -122,6 +88,7 @@ class PanelPipeline:
         refits: RefitExecutor,
         lease: Lease,
         buffer: WriteBuffer,
+        portfolios: PortfolioKeeper,
         report: WorkerReport,
         clock: Clock,
     ) -> None:
@@ -129,6 +96,7 @@ class PanelPipeline:
         self.engine = engine
         self._refits = refits
         self._buffer = buffer
+        self._portfolios = portfolios
         self._report = report
         self._clock = clock
         self._committer = Committer(lease, buffer, report, clock)
@@ -152,6 +120,11 @@ class PanelPipeline:
     def position(self) -> Position:
         """Of the newest bar, committed or not."""
         return self._buffer.position
+
+    @property
+    def committed_seq(self) -> int:
+        pending = self._buffer.pending
+        return self.position.seq - sum(bar.output.encoded is not None for bar in pending)
 
     @property
     def pending_bars(self) -> int:
@@ -187,8 +160,13 @@ class PanelPipeline:
         cursor: bytes | None = None,
         counters: Mapping[str, int] | None = None,
         backfill: bool = False,
-    ) -> EncodedForecast | None:
-        """``update``, but the commit is not sent until the caller next waits for something."""
+        splits: Mapping[str, float] | None = None,
+    ) -> Forecast | None:
+        """``update``, but the commit is not sent until the caller next waits for something.
+
+        ``splits`` are the new shares per old one that take effect at this bar. Stored quantities
+        are multiplied by them in the bar's own commit.
+        """
         received_at = self._clock.monotonic()
         if self.spec.forecast_source(backfill) == "live":
             self._report.tick_lag = (self._clock.now() - bar.time) / SECOND
@@ -203,10 +181,8 @@ class PanelPipeline:
         if self.spec.model.refit_lag and not has_backlog and not backfill:
             self._refits.hold()
         forecast, count_changes = self.engine.update(bar)
-        encoded = None
-        if forecast:
-            encoded = EncodedForecast(forecast, self.spec.encode(forecast, backfill, self._clock))
-        self._buffer.add(bar, encoded, count_changes, cursor, received_at)
+        given = BarInput(forecast, self.position.seq + 1, bar.after_gap, backfill, splits or {})
+        self._buffer.add(bar, self._portfolios.output_of(given), count_changes, cursor, received_at)
         if has_backlog:
             self._refits.release()
 
@@ -217,7 +193,7 @@ class PanelPipeline:
         self._update_report()
         self._committer.wake()
         self._plan_idle_snapshot()
-        return encoded
+        return forecast
 
     async def report(self, state: PanelState, detail: str = "") -> None:
         self._source_state = state, detail
@@ -241,9 +217,14 @@ class PanelPipeline:
 
     async def commit(self, load: int) -> Receipt:
         """One write to Redis. ``load`` is as for ``Committer.write``."""
-        receipt = await self._committer.write(load)
-        if receipt.needs_restore:
-            receipt = await self._restore(load)
+        receipt = await self._write(load)
+        if receipt.needs_portfolios:
+            try:
+                await self._portfolios.catch_up()
+                receipt = await self._write(load)  # at once, since other writers wait for it
+            except RedisAway:
+                await asyncio.sleep(_RETRY_SECONDS)
+        self._portfolios.confirm(receipt.committed)
         now = self._clock.monotonic()
         for bar in receipt.committed:
             self._report.latency.observe(now - bar.received_at)
@@ -255,6 +236,14 @@ class PanelPipeline:
         if self._snapshot_timer:
             self._snapshot_timer.cancel()
             self._snapshot_timer = None
+
+    def continue_from(self, monitor: Monitor) -> None:
+        """Before any bar: go on from the track records of forecasts that were made again."""
+        self._portfolios.continue_from(monitor)
+
+    async def _write(self, load: int) -> Receipt:
+        receipt = await self._committer.write(load)
+        return await self._restore(load) if receipt.needs_restore else receipt
 
     async def _restore(self, load: int) -> Receipt:
         with suppress(TimeoutError):

@@ -19,4 +19,5 @@ def test_the_demo_serves_both_panels_and_ends_with_their_tables(tmp_path):
     assert re.search(
         r"(?s)First forecast.*SIMULATED.*SIM-A.*Last forecast.*EURUSD +1\.0939", printed
     )
+    assert re.search(r"hedged: 99% VaR limit of [\d,]+ USD over 1 bar: \w+, \d+% used", printed)
     assert list(tmp_path.iterdir()) == []

@@ -1,14 +1,16 @@
 """The consumers in examples/ and in the manual, as real programs."""
 
 import asyncio
+import json
 import re
+import runpy
 import subprocess
 import sys
 import tomllib
 
 from craft_stream.protocol.portfolios import PortfolioSettings
 from tests.support.browser import required
-from tests.support.desk import ROOT, in_loop, line_with, open_desk
+from tests.support.desk import ROOT, check_against_schema, in_loop, line_with, open_desk
 
 EXAMPLES = ROOT / "examples"
 
@@ -32,10 +34,19 @@ async def test_the_limit_monitor(valkey):
             risk > limit for risk in risks
         ]
         assert ["not current" in line for line in lines] == [True] * 7 + [False]
+        await panel.step(3, silent=["BBB"])
+        await line_with(monitor.stdout, "NO CURRENT FIGURE: no price of BBB for 3 bars")
         await panel.sink.report("feed_down", "cable cut")
         await line_with(monitor.stdout, "NO CURRENT FIGURE: feed_down cable cut")
         await panel.end()
         assert await monitor.wait() == 0
+
+
+def test_the_option_example_finds_the_risk_that_its_delta_misses(capsys):
+    runpy.run_path(str(EXAMPLES / "option_risk.py"))
+    figures = re.findall(r"VaR +([\d,]+)", capsys.readouterr().out)
+    linear, repriced, stressed = (int(figure.replace(",", "")) for figure in figures)
+    assert 0 < 5 * linear < repriced < stressed
 
 
 @in_loop
@@ -75,14 +86,18 @@ async def test_the_consumer_group_takes_up_what_was_left_unacknowledged(valkey):
 
 @in_loop
 async def test_the_manual(valkey, capsys):
-    manual = (ROOT / "docs/consuming.md").read_text()
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("consuming", "portfolios"))
     symbols = (ROOT / "replay_data/ecb_rates.csv").read_text().partition("\n")[0].split(",")[1:]
     blocks = {
         kind: re.findall(rf"```{kind}\n(.*?)```", manual, re.S) for kind in ("python", "toml")
     }
     named = PortfolioSettings.parse(tomllib.loads(blocks["toml"][0])).portfolios
-    async with open_desk(valkey) as desk:
+    assert PortfolioSettings.parse(tomllib.loads(blocks["toml"][1])).instruments
+    check_against_schema(
+        json.loads(re.search(r'```json\n({"type": "limit".*?)```', manual, re.S)[1])
+    )
+    async with open_desk(valkey, write_token="a-long-secret") as desk:
         await desk.panel("ecb", tuple(symbols), portfolios=named, window=5).until(1)
         for code in blocks["python"]:
             await asyncio.to_thread(exec, code.replace("8765", str(desk.gateway.port)), {})
-    assert len(capsys.readouterr().out.splitlines()) == 3
+    assert len(capsys.readouterr().out.splitlines()) == 6

@@ -26,14 +26,14 @@ async def test_a_portfolio_agrees_with_skfolio_on_the_scenarios_sent(valkey, sta
         client = await desk.subscribe()
         await client.next("forecast")
         answer = await client.ask("set_portfolio", name="mine", **PORTFOLIO)
-        assert answer["risk"] == client.seen[0]["portfolios"]["named"]
+        assert answer["risk"].items() < client.seen[0]["portfolios"]["named"].items()
         assert (answer["seq"], answer["fresh"]) == (150, True)
         await panel.step()
         portfolios = (await client.next("forecast"))["portfolios"]
         full = await in_full(client, "scenarios", seq=151, values="prices")
         assert (desk.gateway._channels.get("main")._replica is not None) == stateless
     risk, weights = portfolios["mine"], np.array(full["weights"])
-    assert risk == portfolios["named"]
+    assert risk.items() < portfolios["named"].items()
     assert (risk["symbols"], risk["quantities"]) == (["AAA", "CCC"], [100, -40])
     profits = (np.array(full["paths"]) - full["last"]) @ [100, 0, -40]
     for row, horizon in enumerate(risk["horizons"]):

@@ -96,9 +96,10 @@ async def test_a_gateway_inside_a_standby_follows_the_owner(valkey, monkeypatch)
     async with open_desk(valkey) as desk:
         panel = await desk.panel().until(1)
         client = await desk.subscribe()
+        await client.next("forecast", seq=1)
         await panel.step()
         await client.next("forecast", seq=2)
-        desk.worker.gateway = None  # from now on, as if another process committed them
+        desk.worker._publisher = None  # from now on, as if another process committed them
         await panel.step(5)
         await client.next("forecast", seq=7)
         assert client.seqs == list(range(1, 8))

@@ -15,9 +15,10 @@ from craft_stream.market.bars import Bar
 from craft_stream.market.times import MINUTE, SECOND
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
+from craft_stream.portfolios.measuring import measure
 from craft_stream.protocol.encoding import encode_forecast
 from craft_stream.protocol.freshness import freshness_of, with_fresh_flag, without_freshness
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.portfolios import Portfolio, PortfolioSettings
 from craft_stream.protocol.requests import EVERYTHING
 from tests.support.desk import SMALL_MODEL, check_against_schema
 
@@ -33,9 +34,9 @@ def forecast_of(**settings):
     ]
 
 
-def named(count=1):
-    held = {"quantities": dict(zip(AWKWARD[:0:-1], (5000, -2000), strict=True))}
-    return PortfolioSettings.parse({"portfolios": {f"desk{n}": held for n in range(count)}})
+def named(forecast, count=1):
+    held = Portfolio(quantities=dict(zip(AWKWARD[:0:-1], (5000, -2000), strict=True)))
+    return {f"desk{n}": measure(forecast, held, {}).entry for n in range(count)}
 
 
 @pytest.fixture(scope="module")
@@ -44,8 +45,10 @@ def forecast():
 
 
 def test_two_runs_differ_only_in_freshness(forecast):
-    live = encode_forecast(forecast, "p", named(), source="live", bar_size=MINUTE, grace=2 * SECOND)
-    replayed = encode_forecast(forecast, "p", named())
+    live = encode_forecast(
+        forecast, "p", named(forecast), source="live", bar_size=MINUTE, grace=2 * SECOND
+    )
+    replayed = encode_forecast(forecast, "p", named(forecast))
     assert without_freshness(live) == without_freshness(replayed)
     message = orjson.loads(live)
     check_against_schema(message)
@@ -77,7 +80,7 @@ def test_freshness_is_read_and_edited_wherever_it_stands(forecast, place):
 
 
 def test_positions_are_in_the_order_of_their_contributions(forecast):
-    portfolio = orjson.loads(encode_forecast(forecast, "p", named()))["portfolios"]["desk0"]
+    portfolio = orjson.loads(encode_forecast(forecast, "p", named(forecast)))["portfolios"]["desk0"]
     whole = forecast.portfolio(quantities=[0, -2000, 5000]).contributions[:, -1]
     assert (portfolio["symbols"], portfolio["quantities"]) == (list(AWKWARD[1:]), [-2000, 5000])
     assert portfolio["contributions"]["0.99"] == whole[:, 1:].tolist()
@@ -105,7 +108,7 @@ def test_a_bad_named_portfolio_is_refused(portfolios, cause):
 
 
 def test_portfolios_too_large_to_repeat_get_parts_of_their_own(forecast, monkeypatch):
-    payload = encode_forecast(forecast, "p", named(8))
+    payload = encode_forecast(forecast, "p", named(forecast, 8))
     monkeypatch.setattr(views, "MESSAGE_BYTES", 4000)
     parts = views.render(payload, EVERYTHING)
     assert max(map(len, parts)) <= 4000
@@ -121,7 +124,7 @@ def test_the_terminal_table_has_the_figures_and_keeps_names_as_text(returns):
     forecast = forecast_of(returns=returns)
     console = Console(width=100, color_system=None)
     with console.capture() as capture:
-        console.print(forecast_table(orjson.loads(encode_forecast(forecast, "p", named()))))
+        console.print(forecast_table(orjson.loads(encode_forecast(forecast, "p", named(forecast)))))
     text, low = capture.get(), forecast.quantiles[0, 0, forecast.levels.index(0.05)]
     [line] = (line for line in text.splitlines() if line.startswith("[bold]A (stale)"))
     assert line.split()[3] == (f"{low:+.2%}" if returns == "simple" else f"{low:+.2f}")

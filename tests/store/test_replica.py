@@ -14,14 +14,14 @@ from tests.support.workers import (
 )
 
 
-def reproduced(server, seqs):
+def reproduced(server, seqs, spec=SPEC):
     async def main():
         async with connect_url(server.url) as client:
             replica = Replica(Reader(client), "p")
             return [await replica.forecast_at(seq) for seq in seqs]
 
     # Encoded only at the end: a forecast must stay valid while the replica rolls on.
-    return [one and without_freshness(SPEC.encode(one)) for one in asyncio.run(main())]
+    return [one and without_freshness(spec.encode(one)) for one in asyncio.run(main())]
 
 
 def test_recent_forecasts_are_reproduced_exactly_in_any_order(valkey):
@@ -46,4 +46,5 @@ def test_forecasts_from_before_a_rebuild_are_not_passed_off(valkey):
     play(valkey.url, 62, with_model(factors=1))
     stored = stored_forecasts(valkey.client)
 
-    assert reproduced(valkey, [len(stored) - 2, len(stored)]) == [None, stored[-1]]
+    found = reproduced(valkey, [len(stored) - 2, len(stored)], with_model(factors=1))
+    assert found == [None, stored[-1]]

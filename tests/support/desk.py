@@ -25,7 +25,7 @@ from craft_stream.protocol.messages import Message
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.store.connection import connect_url
 from craft_stream.store.reader import Reader
-from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.panel_spec import PanelSpec
 from craft_stream.worker.worker import Worker
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -118,6 +118,7 @@ class Panel:
     def __init__(self, worker, spec, start, seed):
         self.spec, self.bars, self.forecasts = spec, [], {}
         self._worker, self._ready, self._end = worker, asyncio.Event(), asyncio.Event()
+        self.prices = np.full(len(spec.symbols), 100.0)
         self._random = np.random.default_rng(seed)
         self._start = time.time_ns() // MINUTE * MINUTE + 10 * MINUTE if start is None else start
         self.task = asyncio.create_task(worker.run(spec, self._drive))
@@ -127,15 +128,16 @@ class Panel:
         self._ready.set()
         await self._end.wait()
 
-    async def step(self, count=1, *, flush=True, after_gap=False, **options):
+    async def step(self, count=1, *, flush=True, after_gap=False, silent=(), **options):
         await self._ready.wait()
         for _ in range(count):
-            before = self.bars[-1].close if self.bars else np.full(len(self.spec.symbols), 100.0)
-            moves = self._random.standard_t(4, len(before)) + self._random.standard_normal()
+            moves = self._random.standard_t(4, len(self.prices)) + self._random.standard_normal()
+            self.prices = self.prices * np.exp(0.005 * moves)
+            close = np.where(np.isin(self.spec.symbols, silent), np.nan, self.prices)
             moment = self._start + len(self.bars) * self.spec.bar_size
-            self.bars.append(Bar(moment, before * np.exp(0.005 * moves), after_gap=after_gap))
-            if encoded := await self.sink.enqueue(self.bars[-1], **options):
-                self.forecasts[encoded.forecast.seq] = encoded.forecast
+            self.bars.append(Bar(moment, close, after_gap=after_gap))
+            if forecast := await self.sink.enqueue(self.bars[-1], **options):
+                self.forecasts[forecast.seq] = forecast
             await asyncio.sleep(0)
         if flush:
             await self.sink.flush()
@@ -177,6 +179,7 @@ class Desk:
         bar_size=MINUTE,
         seed=0,
         portfolios=None,
+        instruments=None,
         keep=1000,
         **model,
     ):
@@ -186,7 +189,9 @@ class Desk:
             ModelSettings.parse(SMALL_MODEL | model),
             source,
             bar_size,
-            portfolios=PortfolioSettings.parse({"portfolios": portfolios or {}}),
+            portfolios=PortfolioSettings.parse(
+                {"portfolios": portfolios or {}, "instruments": instruments or {}}
+            ),
             keep_forecasts=keep,
         )
         panel = Panel(self.worker, spec, start, seed)
@@ -233,11 +238,13 @@ async def line_with(stream, text):
 
 
 @asynccontextmanager
-async def open_desk(server, *, stateless=False, step=None, clock=SYSTEM_CLOCK, **settings):
+async def open_desk(
+    server, *, stateless=False, step=None, clock=SYSTEM_CLOCK, archive=None, **settings
+):
     """With ``stateless``, the gateway knows only what it reads in Redis."""
     async with AsyncExitStack() as stack:
         desk = Desk(stack, await stack.enter_async_context(connect_url(server.url)), clock)
         desk.gateway = await desk.serve(step, () if stateless else ["main"], **settings)
-        worker = Worker(desk.client, None if stateless else desk.gateway, clock)
+        worker = Worker(desk.client, None if stateless else desk.gateway, clock, archive=archive)
         desk.worker = await stack.enter_async_context(worker)
         yield desk

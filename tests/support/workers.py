@@ -19,7 +19,7 @@ from craft_stream.settings import flag_name
 from craft_stream.store import journal
 from craft_stream.store.connection import connect_url
 from craft_stream.store.keys import panel_keys
-from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.panel_spec import PanelSpec
 from craft_stream.worker.worker import Worker
 
 SMALL = {"window": 3, "history": 120, "warmup": 30, "refit_every": 30}

@@ -9,6 +9,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from craft_stream.cli.display.portfolio_tables import bars_text, portfolio_notes
 from craft_stream.text import plain
 
 Message = Mapping[str, Any]
@@ -41,10 +42,6 @@ def _levels_shown(horizons: int) -> tuple[float, ...]:
     return (0.05, 0.5, 0.95) if horizons == 2 else (0.05, 0.95)
 
 
-def _bars(count: int) -> str:
-    return "1 bar" if count == 1 else f"{count} bars"
-
-
 def _returns(message: Message, horizons: Sequence[int]) -> Table:
     levels = message["levels"]
     quantiles = message["returns"]["quantiles"]
@@ -57,7 +54,7 @@ def _returns(message: Message, horizons: Sequence[int]) -> Table:
     table.add_column("last", justify="right", overflow="fold")
     for horizon in horizons:
         for column in columns:
-            above = f" {_bars(horizon)}" if column == columns[0] else ""
+            above = f" {bars_text(horizon)}" if column == columns[0] else ""
             table.add_column(
                 f"{above}\n{levels[column] * 100:g}%", justify="right", overflow="fold"
             )
@@ -85,15 +82,20 @@ def _portfolios(message: Message, horizons: Sequence[int]) -> Table:
         table.add_column(title, justify="right", overflow="fold")
     for name, risk in message["portfolios"].items():
         own = risk.get("horizons") or message["horizons"]
+        if not risk["var"]:
+            table.add_row(plain(name, "bold red"), "", "", "none", "none")
+            continue
         level = max(risk["var"], key=float)
         if not (var := risk["var"][level]):
             continue
         is_share = risk.get("quantities") is None and message["returns"]["kind"] == "simple"
         loss = _move_formatter(is_share, abs(var[0]))
+        unit = f" {risk['currency']}" if risk.get("currency") and not is_share else ""
+        label = plain(f"{name} (stale)", "bold red") if risk.get("reason") else plain(name, "bold")
         for horizon in [horizon for horizon in horizons if horizon in own] or own[:1]:
             row = own.index(horizon)
-            figures = loss(var[row]), loss(risk["es"][level][row])
-            table.add_row(plain(name, "bold"), _bars(horizon), f"{float(level) * 100:g}%", *figures)
+            figures = loss(var[row]) + unit, loss(risk["es"][level][row]) + unit
+            table.add_row(label, bars_text(horizon), f"{float(level) * 100:g}%", *figures)
     return table
 
 
@@ -124,6 +126,6 @@ def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> R
     blank = Text()
     returns = _returns(message, shown)
     portfolios = _portfolios(message, shown)
-    return Group(
-        title, blank, returns, blank, portfolios, blank, _track_record(message["track_record"])
-    )
+    notes = [line for named in message["portfolios"].items() for line in portfolio_notes(*named)]
+    record = _track_record(message["track_record"])
+    return Group(title, blank, returns, blank, portfolios, blank, *notes, record)

@@ -27,7 +27,7 @@ from craft_stream.sources.replay.settings import ReplaySettings
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import StoreSettings
-from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.panel_spec import PanelSpec
 from craft_stream.worker.worker import Worker
 
 logger = logging.getLogger(__name__)
@@ -71,6 +71,7 @@ class FilePlayback:
     store: StoreSettings
     gateway: GatewaySettings
     step: StepSettings
+    config_saved_at: int | None
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
     async def run(self) -> None:
@@ -83,7 +84,8 @@ class FilePlayback:
             gateway = None
             if self.settings.serve:
                 gateway = await self._serve(Reader(client), stack)
-            await self._play(Worker(client, gateway), gateway)
+            worker = Worker(client, gateway, config_saved_at=self.config_saved_at)
+            await self._play(worker, gateway)
             self._show_newest()
             if gateway and _is_attended():
                 logger.info("Still serving at %s. Press Ctrl-C to stop.", gateway.url)

@@ -8,6 +8,7 @@ import tempfile
 import webbrowser
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import orjson
 from rich.console import Console
@@ -20,6 +21,7 @@ from craft_stream.files.settings import ReadSettings
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.model.settings import ModelSettings
+from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.samples import sample_path
 from craft_stream.sources.replay.driver import ReplayProgress, replay_panel, replay_spec
 from craft_stream.store.connection import connect
@@ -31,6 +33,12 @@ from craft_stream.worker.worker import Worker
 logger = logging.getLogger(__name__)
 
 _RECENT_ROWS = 1300  # of a file of bars: five years of days, which play in seconds
+_HEDGED = {
+    # Australian dollars worth ten million euros, against New Zealand dollars worth as much.
+    "quantities": {"EURAUD": -10_000_000, "EURNZD": 10_000_000},
+    "currency": "USD",
+    "limits": [{"var": 90_000}, {"es": 110_000}],
+}
 
 
 @dataclass
@@ -39,6 +47,7 @@ class _DemoPanel:
     file: str
     caption: str
     bar: str | None = None
+    portfolios: dict[str, Any] = field(default_factory=dict)
     progress: ReplayProgress = field(default_factory=ReplayProgress)
 
     def _read(self) -> History:
@@ -55,7 +64,8 @@ class _DemoPanel:
     async def play(self, worker: Worker, gateway: Gateway) -> None:
         history = await asyncio.to_thread(self._read)
         panel = PanelSettings.parse({"panel": self.panel})
-        spec = replay_spec(history, ModelSettings.parse({}), panel)
+        portfolios = PortfolioSettings.parse({"portfolios": self.portfolios})
+        spec = replay_spec(history, ModelSettings.parse({}), panel, portfolios)
         prepare_for_worker(spec.model.preset)
         await replay_panel(worker, history, spec, progress=self.progress, pacer=gateway.pacer)
 
@@ -68,7 +78,12 @@ class _DemoPanel:
 
 async def run_demo(settings: GatewaySettings, browser: bool) -> None:
     """On a terminal it serves until it is cancelled."""
-    real = _DemoPanel("ecb", "ecb_rates.csv", "real daily euro rates (European Central Bank)")
+    real = _DemoPanel(
+        "ecb",
+        "ecb_rates.csv",
+        "real daily euro rates (European Central Bank)",
+        portfolios={"hedged": _HEDGED},
+    )
     simulated = _DemoPanel(
         "simulated", "simulated_ticks.csv.gz", "SIMULATED trades, 10 s bars", "10s"
     )
@@ -80,7 +95,11 @@ async def run_demo(settings: GatewaySettings, browser: bool) -> None:
         Worker(client, gateway) as worker,
     ):
         links = "\n".join(
-            [f"Dashboard: {gateway.url}", *(f"Forecasts: {gateway.stream_url(p)}" for p in panels)]
+            [
+                f"Dashboard: {gateway.url}",
+                f"Portfolio: {gateway.url}?view=portfolio",
+                *(f"Forecasts: {gateway.stream_url(p)}" for p in panels),
+            ]
         )
         logger.info(links)
         playing = [asyncio.create_task(real.play(worker, gateway))]

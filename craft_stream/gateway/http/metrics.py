@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import accumulate
-from typing import get_args
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.metrics_core import Metric
@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from craft_stream.gateway.http.panel_directory import PanelSummary
 from craft_stream.gateway.hub import GatewayCounters
-from craft_stream.protocol.messages import PanelState
+from craft_stream.protocol.messages import LimitState, PanelState, PortfolioStatus, Zone
 from craft_stream.store.worker_report import Histogram
 
 _FAMILIES = {
@@ -32,7 +32,20 @@ _FAMILIES = {
     "scored_forecasts": ("gauge", "Forecasts in the track record, at the first horizon."),
     "var_breaches": ("gauge", "Those among them whose equal-weight VaR was breached."),
     "calibration_failed": ("gauge", "1 if the track record's status is failed."),
+    "archive_backlog": ("gauge", "Committed forecasts that the archive lacks so far."),
+    "portfolio_version": ("gauge", "The version that the newest forecast measured."),
+    "portfolio_status": ("gauge", "1 for the portfolio's present status."),
+    "portfolio_stale_bars": ("gauge", "The age of the oldest price in use, in bars."),
+    "portfolio_unpriced": ("gauge", "1 for each symbol in use that is stale or missing."),
+    "portfolio_var": ("gauge", "Value at risk. Absent while it cannot be measured."),
+    "portfolio_es": ("gauge", "Expected shortfall. Absent while it cannot be measured."),
+    "portfolio_limit_use": ("gauge", "VaR or ES over its limit."),
+    "portfolio_limit_state": ("gauge", "1 for the limit's present state."),
+    "portfolio_scored": ("gauge", "Outcomes in the portfolio's track record."),
+    "portfolio_breaches": ("gauge", "Those among them that breached the 99% one-bar VaR."),
+    "portfolio_zone": ("gauge", "1 for the track record's Basel zone."),
 }
+_LIMIT_LABELS = ("measure", "level", "horizon", "limit")
 
 
 class _Scrape(Collector):
@@ -56,11 +69,38 @@ class _Scrape(Collector):
         self.add(name, sum(histogram.counts), "_count", panel=panel)
         self.add(name, histogram.sum, "_sum", panel=panel)
 
+    def add_choice(self, name: str, label: str, choices: Any, chosen: str, **labels: str) -> None:
+        """A series for each of a ``Literal``'s choices: 1 for the one chosen, else 0."""
+        for choice in get_args(choices):
+            self.add(name, choice == chosen, **labels, **{label: choice})
+
+    def add_portfolio(self, risk: dict[str, Any], **of: str) -> None:
+        self.add("portfolio_version", risk["version"], **of)
+        self.add_choice("portfolio_status", "status", PortfolioStatus, risk["status"], **of)
+        if "stale_bars" in risk:
+            self.add("portfolio_stale_bars", risk["stale_bars"], **of)
+        for cause in ("missing", "stale"):
+            for symbol in risk.get(cause, ()):
+                self.add("portfolio_unpriced", 1, **of, symbol=symbol, cause=cause)
+        for measure in ("var", "es"):
+            for level, values in risk[measure].items():
+                for horizon, value in zip(risk["horizons"], values, strict=True):
+                    self.add(f"portfolio_{measure}", value, **of, level=level, horizon=str(horizon))
+        limits = {tuple(str(one[key]) for key in _LIMIT_LABELS): one for one in risk["limits"]}
+        for values, limit in limits.items():  # a limit given twice is one series
+            labels = of | dict(zip(_LIMIT_LABELS, values, strict=True))
+            self.add_choice("portfolio_limit_state", "state", LimitState, limit["state"], **labels)
+            if limit["use"] is not None:
+                self.add("portfolio_limit_use", limit["use"], **labels)
+        record = risk["track_record"]
+        self.add("portfolio_scored", record["scored"], **of)
+        self.add("portfolio_breaches", record["breaches"], **of)
+        self.add_choice("portfolio_zone", "zone", Zone, record["zone"], **of)
+
     def add_panel(self, summary: PanelSummary) -> None:
         panel = summary.health.panel
         now = summary.health.message(summary.newest)
-        for state in get_args(PanelState):
-            self.add("panel_state", state == now["state"], panel=panel, state=state)
+        self.add_choice("panel_state", "state", PanelState, now["state"], panel=panel)
         self.add("forecast_fresh", now["fresh"], panel=panel)
         self.add("forecast_seq", now["seq"], panel=panel)
         if status := summary.health.status:
@@ -71,6 +111,8 @@ class _Scrape(Collector):
             self.add_histogram("refit_seconds", report.refit_time, panel)
             self.add("pending_bars", report.pending_bars, panel=panel)
             self.add("redis_retries", report.redis_retries, panel=panel)
+            if report.archive_backlog is not None:
+                self.add("archive_backlog", report.archive_backlog, panel=panel)
             for cause, count in report.counters.items():
                 self.add("input_events", count, panel=panel, cause=cause)
         if record := summary.track_record:
@@ -79,6 +121,8 @@ class _Scrape(Collector):
             for level, shares in record["breaches"].items():
                 self.add("var_breaches", round((shares[0] or 0) * scored), panel=panel, level=level)
             self.add("calibration_failed", record["status"] == "failed", panel=panel)
+        for name, risk in summary.portfolios.items():
+            self.add_portfolio(risk, panel=panel, portfolio=name)
 
 
 def exposition(

@@ -1,7 +1,7 @@
 """A look at every panel in Redis, for the list of panels, the metrics and readiness."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import orjson
@@ -11,6 +11,7 @@ from craft_stream.gateway.hub import Hub
 from craft_stream.gateway.panel_health import CommittedForecast, PanelHealth
 from craft_stream.protocol.encoding import encode
 
+_BY_SYMBOL = ("symbols", "weights", "quantities", "exposures", "contributions")
 _READ_AT_ONCE = 16
 _REUSE_FACTOR = 10
 """A reading of more panels than that is reused for this many times as long as it took,"""
@@ -24,6 +25,8 @@ class PanelSummary:
     newest: CommittedForecast | None = None
     """The newest forecast, cut down to its freshness."""
     track_record: dict[str, Any] | None = None
+    portfolios: dict[str, Any] = field(default_factory=dict)
+    """The named ones in the newest forecast, without their largest arrays."""
 
     def message(self) -> dict[str, Any]:
         status = self.health.status
@@ -81,4 +84,10 @@ class PanelDirectory:
             return PanelSummary(health)
         message = orjson.loads(newest.payload)
         stub = encode({"seq": newest.seq, "freshness": message["freshness"]})
-        return PanelSummary(health, CommittedForecast(newest.seq, stub), message["track_record"])
+        portfolios = {
+            name: {key: value for key, value in risk.items() if key not in _BY_SYMBOL}
+            for name, risk in message["portfolios"].items()
+            if "version" in risk
+        }
+        cut_down = CommittedForecast(newest.seq, stub)
+        return PanelSummary(health, cut_down, message["track_record"], portfolios)

@@ -13,17 +13,20 @@ from websockets.http11 import Request, Response
 
 from craft_stream.errors import InputError
 from craft_stream.gateway.access import AccessControl
+from craft_stream.gateway.http import past_forecasts
 from craft_stream.gateway.http.dashboard.assets import asset, static_paths
 from craft_stream.gateway.http.dashboard.recent_past import RecentPastQuery, read_recent_past
 from craft_stream.gateway.http.metrics import exposition
 from craft_stream.gateway.http.panel_directory import PanelDirectory
 from craft_stream.gateway.http.responses import json_reply, parse_query, reply, split_query
 from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.portfolio_store import list_portfolios
 from craft_stream.gateway.refusal import REDIS_AWAY, Refusal, as_refusal
 from craft_stream.gateway.stream.selection import render_whole
 from craft_stream.gateway.stream.session import Sessions
 from craft_stream.protocol.freshness import with_fresh_flag
-from craft_stream.protocol.requests import Selection, Subscription
+from craft_stream.protocol.portfolios import Strict
+from craft_stream.protocol.requests import ForecastQuery, Subscription
 from craft_stream.store.connection import RedisAway
 
 _READY_SECONDS = 2.0
@@ -67,7 +70,8 @@ class Router:
         self.routes = [
             Route("/v1/stream", self._stream),
             Route("/v1/panels", self._panels),
-            Route("/v1/panels/NAME/forecast", self._latest_forecast),
+            Route("/v1/panels/NAME/forecast", self._forecast),
+            Route("/v1/panels/NAME/portfolios", self._portfolios),
             Route("/metrics", self._metrics),
             Route("/healthz", self._liveness, needs_token=False),
             Route("/readyz", self._readiness, needs_token=False),
@@ -117,18 +121,31 @@ class Router:
         return Route(path, self._not_found), ""
 
     async def _stream(self, request: RoutedRequest) -> None:
-        await self._sessions.admit(request.connection, parse_query(Subscription, request.query))
+        subscription = parse_query(Subscription, request.query)
+        why_read_only = self._access.why_read_only(request.headers)
+        await self._sessions.admit(request.connection, subscription, why_read_only)
 
     async def _panels(self, _: RoutedRequest) -> Response:
         return json_reply({"panels": [one.message() for one in await self._directory.panels()]})
 
-    async def _latest_forecast(self, request: RoutedRequest) -> Response:
-        selection = parse_query(Selection, request.query)
-        health = await self._hub.known_health(request.panel)
-        if (newest := await self._hub.newest(request.panel)) is None:
-            raise Refusal("not_found", f"panel {request.panel!r} has no forecast yet")
-        body = await self._hub.threads.on_request(render_whole, newest.payload, selection)
-        return json_reply(with_fresh_flag(body, health.is_fresh(newest, newest)))
+    async def _forecast(self, request: RoutedRequest) -> Response:
+        query = parse_query(ForecastQuery, request.query)
+        reader, panel = self._hub.reader, request.panel
+        health = await self._hub.known_health(panel)
+        found = newest = await self._hub.newest(panel)
+        if found is None or health.status is None:
+            raise Refusal("not_found", f"panel {panel!r} has no forecast yet")
+        if query.seq is not None:
+            found = await past_forecasts.by_seq(reader, panel, query.seq)
+        elif query.time is not None:
+            timed = health.status.definition.timed
+            found = await past_forecasts.by_time(reader, panel, query.time, found.seq, timed)
+        body = await self._hub.threads.on_request(render_whole, found.payload, query.selection)
+        return json_reply(with_fresh_flag(body, health.is_fresh(found, newest)))
+
+    async def _portfolios(self, request: RoutedRequest) -> Response:
+        parse_query(Strict, request.query)  # it takes no parameters
+        return json_reply(await list_portfolios(self._hub, request.panel))
 
     async def _metrics(self, _: RoutedRequest) -> Response:
         try:

@@ -1,6 +1,6 @@
 """Answers to questions about one forecast. They run off the event loop."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,14 +8,17 @@ import numpy as np
 from craft_stream.arrays import Floats
 from craft_stream.gateway.refusal import Refusal
 from craft_stream.gateway.stream.selection import positions
+from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import encode
-from craft_stream.protocol.portfolios import check_known
+from craft_stream.protocol.portfolios import Portfolio
 from craft_stream.protocol.requests import (
     GetAnalogs,
     GetCorrelation,
     GetProbability,
     GetScenarios,
+    GetStress,
+    GetTrade,
     Question,
 )
 
@@ -28,8 +31,16 @@ _NUMBER_BYTES = 26  # the longest that a double and its punctuation get in JSON
 _PART_BYTES = 2**18  # small enough that encoding one never holds the interpreter for long
 
 
-def answer(header: Message, question: Question, forecast: "Forecast") -> Iterator[bytes]:
+def answer(
+    header: Message,
+    question: Question,
+    forecast: "Forecast",
+    stored: PortfolioSet,
+    own: Mapping[str, Portfolio],
+) -> Iterator[bytes]:
     """The messages that answer ``question``, each made when it is asked for."""
+    from craft_stream.gateway.stream import on_paths
+
     match question:
         case GetScenarios():
             yield from _scenarios(header, question, forecast)
@@ -44,8 +55,11 @@ def answer(header: Message, question: Question, forecast: "Forecast") -> Iterato
             axes = {"symbols": forecast.symbols, "horizons": forecast.horizons}
             yield within_limit(header | axes | {"analogs": forecast.analogs(question.count)})
         case GetProbability():
-            asked = question.model_dump(include={"symbol", "horizon", "above", "below"})
-            yield within_limit(header | asked | _probability(question, forecast))
+            yield within_limit(header | on_paths.probability(question, forecast))
+        case GetStress():
+            yield within_limit(header | on_paths.stress(question, forecast, stored, own))
+        case GetTrade():
+            yield within_limit(header | on_paths.trade(question, forecast, stored, own))
         case _:
             yield within_limit(header | {"table": forecast.correspondence()})
 
@@ -66,16 +80,6 @@ def values_needed(question: Question, forecast: "Forecast") -> int:
         most = limits.SCENARIO_VALUES // forecast.mean.size
         raise Refusal("too_large", f"this panel allows at most {most:,} scenarios per request")
     return question.count * forecast.mean.size
-
-
-def _probability(question: GetProbability, forecast: "Forecast") -> Message:
-    from craft_stream.model.forecast import paths_of, quotes_of
-    from craft_stream.risk.distribution import chance
-
-    check_known("horizon", [question.horizon], forecast.horizons)
-    where = question.horizon - 1, quotes_of(forecast).column(question.symbol)
-    found = chance(paths_of(forecast), *where, question.threshold, question.above is not None)
-    return found._asdict() | {"note": found.note}
 
 
 def _scenarios(header: Message, question: GetScenarios, forecast: "Forecast") -> Iterator[bytes]:

@@ -14,6 +14,8 @@ from craft_stream.gateway.hub import Hub
 from craft_stream.gateway.panel_health import CommittedForecast, PanelHealth
 from craft_stream.gateway.refusal import REDIS_AWAY, Refusal
 from craft_stream.gateway.stream.selection import render
+from craft_stream.portfolios.editing import read_set
+from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol.freshness import with_fresh_flag
 from craft_stream.protocol.limits import MESSAGE_BYTES
 from craft_stream.protocol.requests import EVERYTHING, Selection
@@ -38,7 +40,7 @@ _ANNOUNCED_FIELDS = ("state", "detail", "fresh", "epoch", "source", "bars_until_
 
 class ChannelListener(Protocol):
     def offer(self, entry: CommittedForecast, message: bytes | None) -> None:
-        """A new forecast. ``message`` is all of it, if it fits in one."""
+        """A new forecast. ``message`` is all there is to send, if one message will do."""
 
     def wake(self) -> None:
         """The status has changed."""
@@ -58,6 +60,8 @@ class Channel:
         self.status_key: tuple[Any, ...] = ()
         """The parts of the status whose change is worth a message."""
         self.listeners: set[ChannelListener] = set()
+        self.portfolios = PortfolioSet()
+        """The stored ones, as they were when a client last needed them."""
         self._hub = hub
         self._reader = hub.reader
         self._threads = hub.threads
@@ -150,6 +154,12 @@ class Channel:
             entry.forecast = forecast
         return forecast
 
+    async def read_portfolios(self) -> PortfolioSet:
+        stored = self._reader.portfolios(self.panel)
+        if self.portfolios.revision != await stored.revision():
+            self.portfolios = await read_set(stored)
+        return self.portfolios
+
     async def refresh(self) -> None:
         """Read the health, and the newest forecast if it has not come by itself."""
         async with self._refreshing:
@@ -230,7 +240,7 @@ class Channel:
         if self.health.is_stopped(entry):
             self.poll_soon()
         message = None
-        if len(entry.payload) <= MESSAGE_BYTES:
+        if len(entry.payload) <= MESSAGE_BYTES and not entry.limit_events:
             message = with_fresh_flag(entry.payload, self.health.is_fresh(entry, entry))
         for listener in self.listeners:
             listener.offer(entry, message)

@@ -1,6 +1,7 @@
 """Reading one client's requests and answering them, one at a time and in order."""
 
 import asyncio
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import orjson
@@ -9,21 +10,26 @@ from pydantic import TypeAdapter, ValidationError
 from craft_stream.clock import Clock
 from craft_stream.errors import InputError
 from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.portfolio_store import list_portfolios, write_portfolio
 from craft_stream.gateway.refusal import Refusal, as_refusal
 from craft_stream.gateway.stream.answers import answer, values_needed, within_limit
 from craft_stream.gateway.stream.subscriber import Subscriber
 from craft_stream.market.times import SECOND
+from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol import limits
-from craft_stream.protocol.encoding import measure
-from craft_stream.protocol.portfolios import EQUAL
+from craft_stream.protocol.portfolios import check_name
 from craft_stream.protocol.requests import (
     Ack,
+    GetStress,
+    GetTrade,
+    ListPortfolios,
     Question,
     RemovePortfolio,
     Request,
     RequestId,
     SetPortfolio,
     Start,
+    Write,
     explain,
 )
 from craft_stream.store.connection import RedisAway
@@ -56,7 +62,10 @@ class TokenBucket:
 
 
 class RequestHandler:
-    def __init__(self, hub: Hub, subscriber: Subscriber, is_rate_limited: bool) -> None:
+    def __init__(
+        self, hub: Hub, subscriber: Subscriber, is_rate_limited: bool, why_read_only: str
+    ) -> None:
+        self._why_read_only = why_read_only
         self._hub = hub
         self._subscriber = subscriber
         self._channel = subscriber.channel
@@ -95,22 +104,34 @@ class RequestHandler:
                 await self._set_portfolio(request)
             case RemovePortfolio():
                 await self._remove_portfolio(request)
+            case Write():
+                if self._why_read_only:
+                    raise Refusal("forbidden", self._why_read_only)
+                await self._send(await write_portfolio(self._hub, self._channel.panel, request))
+            case ListPortfolios():
+                listed = await list_portfolios(self._hub, self._channel.panel, request.name)
+                await self._send(within_limit(listed | {"id": request.id}))
             case Question():
                 await self._answer(request, request.type)
 
     async def _set_portfolio(self, request: SetPortfolio) -> None:
         subscriber = self._subscriber
         health = self._channel.health
-        if request.name == EQUAL:
-            raise InputError(f"the name {EQUAL!r} is taken by the equal-weight portfolio")
+        check_name(request.name)
         if len(subscriber.portfolios.keys() | {request.name}) > limits.PORTFOLIOS:
             raise Refusal("too_large", f"a connection may hold {limits.PORTFOLIOS} portfolios")
+        with suppress(RedisAway):  # the next forecast says if the instruments are out of date
+            await self._channel.read_portfolios()
         if health.status:
-            request.check(request.name, health.status.definition.symbols, health.horizons)
+            axes = health.status.definition.symbols, health.horizons
+            request.check(request.name, *axes, self._channel.portfolios.instruments)
         async with subscriber.sending:
             reply = self._confirmation(request)
             if forecast := await self._last_sent():
-                risk = await self._hub.threads.per_bar(measure, forecast, request)
+                own = {request.name: request}
+                risk = (await self._hub.threads.per_bar(subscriber.measure, forecast, own))[
+                    request.name
+                ]
                 reply |= {"seq": forecast.seq, "fresh": self._is_fresh(forecast.seq), "risk": risk}
             encoded = within_limit(reply)
             subscriber.portfolios[request.name] = request
@@ -147,12 +168,14 @@ class RequestHandler:
             "seq": forecast.seq,
             "fresh": self._is_fresh(forecast.seq),
         }
+        uses_portfolios = isinstance(question, GetStress | GetTrade)
+        stored = await channel.read_portfolios() if uses_portfolios else PortfolioSet()
         needed = values_needed(question, forecast)
         if hub.scenario_values + needed > _VALUES_IN_FLIGHT:
             raise Refusal("unavailable", "the gateway is busy sending scenarios; try again")
         hub.scenario_values += needed
         try:
-            parts = answer(header, question, forecast)
+            parts = answer(header, question, forecast, stored, self._subscriber.portfolios)
             while part := await hub.threads.on_request(next, parts, None):
                 await self._send(part)
         finally:

@@ -16,7 +16,7 @@ Message = dict[str, Any]
 
 _BY_HORIZON_AND_SYMBOL = ("returns", "prices")
 _WHOLE_PANEL = ("portfolios", "diagnostics", "track_record")
-_POSITIONS = ("symbols", "weights", "quantities")
+_RISK_BY_HORIZON = ("horizons", "quantiles", "mean", "var", "es", "contributions", "drawdown")
 
 
 def positions(kind: str, asked: Sequence[Any], known: Sequence[Any]) -> list[int]:
@@ -55,7 +55,7 @@ def _at_horizons(risk: Message, panel_horizons: Sequence[int], asked: Sequence[i
             return {level: _pick(values, rows) for level, values in value.items()}
         return _pick(value, rows)
 
-    return {name: value if name in _POSITIONS else cut(value) for name, value in risk.items()}
+    return {name: cut(value) if name in _RISK_BY_HORIZON else value for name, value in risk.items()}
 
 
 def narrow(message: Message, selection: Selection) -> Message:

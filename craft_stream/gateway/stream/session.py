@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from websockets import CloseCode, ConnectionClosed
@@ -34,6 +35,13 @@ class ClientLimits:
     is_rate_limited: bool = False
 
 
+class Admission(NamedTuple):
+    panel: str
+    subscription: Subscription
+    why_read_only: str
+    """Empty if the client may write."""
+
+
 class Sessions:
     def __init__(self, hub: Hub, channels: Channels, client_limits: ClientLimits) -> None:
         self.connections: set[ServerConnection] = set()
@@ -41,7 +49,7 @@ class Sessions:
         self._channels = channels
         self._limits = client_limits
         self._subscribers: dict[str, set[Subscriber]] = {}
-        self._admitted: WeakKeyDictionary[ServerConnection, tuple[str, Subscription]]
+        self._admitted: WeakKeyDictionary[ServerConnection, Admission]
         self._admitted = WeakKeyDictionary()
 
     @property
@@ -51,7 +59,9 @@ class Sessions:
     def subscribers_of(self, panel: str) -> set[Subscriber]:
         return self._subscribers.get(panel, set())
 
-    async def admit(self, connection: ServerConnection, subscription: Subscription) -> None:
+    async def admit(
+        self, connection: ServerConnection, subscription: Subscription, why_read_only: str
+    ) -> None:
         """Before the handshake, while a refusal can still be an HTTP reply."""
         hub = self._hub
         panel = subscription.panel or await hub.only_panel()
@@ -62,14 +72,13 @@ class Sessions:
         waiting = sum(not other.transport.is_closing() for other in self._admitted)
         if hub.closing or len(self.connections) + waiting >= hub.settings.max_connections:
             raise Refusal("unavailable", "the gateway takes no more connections just now")
-        self._admitted[connection] = panel, subscription
+        self._admitted[connection] = Admission(panel, subscription, why_read_only)
 
     async def run(self, connection: ServerConnection) -> None:
         """The whole life of an admitted connection."""
         self.connections.add(connection)
         try:
-            panel, subscription = self._admitted.pop(connection)
-            await self._serve_and_close(ClientSocket(connection), panel, subscription)
+            await self._serve_and_close(ClientSocket(connection), self._admitted.pop(connection))
         finally:
             self.connections.discard(connection)
             self._hub.progress.set()
@@ -93,15 +102,14 @@ class Sessions:
             subscriber.wake()
         await self._hub.until(lambda: not self.connections, self._limits.closing_seconds)
 
-    async def _serve_and_close(
-        self, socket: ClientSocket, panel: str, subscription: Subscription
-    ) -> None:
+    async def _serve_and_close(self, socket: ClientSocket, admission: Admission) -> None:
+        panel, subscription, why_read_only = admission
         try:
             async with self._channels.use(panel) as channel:
                 subscriber = Subscriber(
                     self._hub, channel, socket, subscription, self._limits.stall_seconds
                 )
-                await self._serve(channel, subscriber)
+                await self._serve(channel, subscriber, why_read_only)
         except ConnectionClosed:
             return
         except Stalled:
@@ -119,12 +127,12 @@ class Sessions:
             # A stock client raises on any code but 1000 and 1001.
             await socket.close(CloseCode.GOING_AWAY, "the gateway is stopping")
 
-    async def _serve(self, channel: Channel, subscriber: Subscriber) -> None:
+    async def _serve(self, channel: Channel, subscriber: Subscriber, why_read_only: str) -> None:
         """Stream and answer side by side, until either stops."""
         of_panel = self._subscribers.setdefault(channel.panel, set())
         of_panel.add(subscriber)
         channel.listeners.add(subscriber)
-        handler = RequestHandler(self._hub, subscriber, self._limits.is_rate_limited)
+        handler = RequestHandler(self._hub, subscriber, self._limits.is_rate_limited, why_read_only)
         work = (subscriber.stream(), handler.serve(), subscriber.socket.connection.wait_closed())
         tasks = [asyncio.create_task(part) for part in work]
         try:

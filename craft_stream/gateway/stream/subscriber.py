@@ -6,6 +6,7 @@ Redis when further behind, so a slow one costs a socket buffer and delays nobody
 
 import asyncio
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from craft_stream.gateway.stream.channel import Channel
 from craft_stream.gateway.stream.client_socket import ClientSocket, Stalled
 from craft_stream.gateway.stream.selection import render
 from craft_stream.market.times import SECOND
-from craft_stream.protocol.encoding import measure
+from craft_stream.protocol.encoding import instruments_version_of
 from craft_stream.protocol.freshness import with_fresh_flag
 from craft_stream.protocol.portfolios import Portfolio
 from craft_stream.protocol.requests import EVERYTHING, Subscription
@@ -178,17 +179,33 @@ class Subscriber:
             is_owed = self.lossless and not self._joining
             if is_owed and not await self.channel.has_hole_after(self.cursor):
                 raise Stalled
+            if not await self._send_missed_events(self.cursor, entry.seq - 1):
+                return False
             if not self.lossless:
                 self._hub.counters.forecasts_skipped += entry.seq - self.cursor - 1
             await self._send_gap("trimmed" if self.lossless else "skipped", self.cursor, entry.seq)
         async with self.sending:
             parts = await self._render(entry)
+            for event in entry.limit_events:
+                await self._send(event)
             fresh = self.channel.health.is_fresh(entry, self.channel.newest)
             for part in parts[:-1]:
                 await self._send(with_fresh_flag(part, fresh))
             # From here on the forecast is the client's, even if it stalls before reading it.
             self._note_sent(entry)
             await self._send(with_fresh_flag(parts[-1], fresh))
+        return True
+
+    async def _send_missed_events(self, after: int, until: int) -> bool:
+        """Those of forecasts that the client will not get. False if Redis is away for now."""
+        try:
+            events = await self._hub.reader.limit_events(self.channel.panel, after, until)
+        except RedisAway:
+            self._backlog.clear()
+            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.wake)
+            return False
+        for event in events:
+            await self._send(event)
         return True
 
     def _note_sent(self, entry: CommittedForecast) -> None:
@@ -202,6 +219,11 @@ class Subscriber:
         if self.portfolios:
             try:
                 forecast = entry.forecast or await self.channel.forecast_at(entry.seq)
+                if (
+                    instruments_version_of(entry.payload)
+                    > self.channel.portfolios.instruments_version
+                ):
+                    await self.channel.read_portfolios()
                 return await self._hub.threads.per_bar(self._with_portfolios, entry, forecast)
             except (Refusal, RedisAway, InputError) as error:
                 reason = f"forecast {entry.seq} comes without your portfolios: {as_refusal(error)}"
@@ -209,8 +231,13 @@ class Subscriber:
         return await self.channel.messages(entry, self._selection)
 
     def _with_portfolios(self, entry: CommittedForecast, forecast: "Forecast") -> list[bytes]:
-        own = {name: measure(forecast, held) for name, held in self.portfolios.items()}
-        return render(entry.payload, self._selection, own)
+        return render(entry.payload, self._selection, self.measure(forecast, self.portfolios))
+
+    def measure(self, forecast: "Forecast", own: Mapping[str, Portfolio]) -> dict[str, Any]:
+        """Off the loop."""
+        from craft_stream.gateway.stream.on_paths import own_entries
+
+        return own_entries(forecast, self.channel.portfolios, own)
 
     async def _send_status(self) -> None:
         """Only on a change. ``ended`` waits until the last forecast has gone."""

@@ -19,7 +19,7 @@ from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
 from craft_stream.sources.live.settings import LiveInputSettings
 from craft_stream.store.settings import PanelSettings, check_panel_name
-from craft_stream.worker.pipeline import PanelSpec
+from craft_stream.worker.panel_spec import PanelSpec
 
 logger = logging.getLogger(__name__)
 

@@ -5,20 +5,23 @@ import hashlib
 from collections.abc import AsyncGenerator, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from craft_stream.errors import InputError
+from craft_stream.errors import InputError, ServiceError
 from craft_stream.files.history import History
 from craft_stream.gateway.pacing import Pacer
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import SECOND, format_time
 from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.encoding import has_portfolios
+from craft_stream.portfolios.monitor import Monitor
+from craft_stream.portfolios.timeline import Timeline
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.sources.replay.output_file import OutputFile
+from craft_stream.sources.replay.resuming_outputs import resume_outputs
 from craft_stream.store.journal import encode_bar
 from craft_stream.store.settings import PanelSettings
 from craft_stream.store.write_buffer import EncodedForecast
-from craft_stream.worker.pipeline import REPLAY, PanelPipeline, PanelSpec
+from craft_stream.worker.panel_spec import REPLAY, PanelSpec
+from craft_stream.worker.pipeline import PanelPipeline
 from craft_stream.worker.worker import Worker
 
 _BARS_PER_READ = 256
@@ -76,7 +79,7 @@ async def replay_panel(
     """Play to the end. A history too short for any forecast is an ``InputError``."""
     progress = progress or ReplayProgress()
     driver = _ReplayDriver(worker, history, speed, outputs, progress, pacer)
-    await worker.run_alone(spec, driver.play)
+    await worker.run_alone(spec, driver.play, driver.record)
     progress.phase = "ended"
     progress.fraction = 1.0
     return progress
@@ -100,25 +103,45 @@ class _ReplayDriver:
         self._pacer = pacer
         self._digest = hashlib.blake2b(digest_size=16)
         self._due: float | None = None
+        self._bars = self._read()
+        self._write_error: ServiceError | None = None
 
     async def play(self, panel: PanelPipeline) -> None:
-        progress = self._progress
-        bars = self._read()
         try:
             if panel.position.bars:
-                await self._skip_committed(panel, bars)
-                if (behind := await self._continue_outputs(panel)) is not None:
-                    await bars.aclose()
-                    bars = self._read()
-                    await self._rewrite(panel, bars, behind)
-            async for bar in bars:
-                progress.phase = "warming up" if panel.bars_until_forecast else "forecasting"
+                await self._resume(panel)
+            async for bar in self._bars:
+                self._progress.phase = "warming up" if panel.bars_until_forecast else "forecasting"
                 await self._feed(panel, bar)
         finally:
-            await bars.aclose()
+            await self._bars.aclose()
         panel.set_counters(self._history.counters)
-        if not progress.seq:
+        if not panel.position.seq:
             raise InputError(panel.engine.why_no_forecast())
+        await panel.flush()
+        if self._write_error:
+            raise self._write_error
+
+    def record(self, encoded: EncodedForecast) -> None:
+        """Only once it is committed, since a change of portfolios can alter it until then."""
+        self._progress.seq = encoded.forecast.seq
+        self._progress.newest = encoded.payload
+        try:
+            for output in () if self._write_error else self._outputs:
+                output.write(encoded.payload, encoded.forecast)
+        except ServiceError as error:
+            self._write_error = error  # raised by the source, so that the commits end in order
+
+    async def _resume(self, panel: PanelPipeline) -> None:
+        await self._skip_committed(panel, self._bars)
+        found = await resume_outputs(self._worker.reader, panel, self._outputs)
+        self._progress.newest = found.newest
+        self._progress.warnings += found.warnings
+        if found.remake:
+            self._progress.phase = "rewriting"
+            await self._bars.aclose()
+            self._bars = self._read()
+            await self._remake(panel, found.remake, found.behind)
 
     async def _read(self) -> AsyncGenerator[Bar, None]:
         """Parsing is done on a thread, a batch at a time, so that it never stalls the loop."""
@@ -181,66 +204,34 @@ class _ReplayDriver:
         progress.resumed_bars = position.bars
         progress.seq = position.seq
 
-    async def _continue_outputs(self, panel: PanelPipeline) -> list[OutputFile] | None:
-        """Returns the outputs that need the committed forecasts made again, or None to skip that.
-
-        After a change of portfolios the list may be empty: the table shown needs them too.
-        """
-        spec = panel.spec
-        seq = panel.position.seq
-        warnings = self._progress.warnings
-        can_remake = not panel.definition.rebuilt_at
-        if not seq:
-            return None
-        behind = list(self._outputs)
-        if stored := await self._worker.reader.newest(spec.name):
-            [newest] = stored
-            self._progress.newest = newest[1]
-            if not has_portfolios(newest[1], spec.portfolios):
-                where = "in Redis" if can_remake else "in Redis, in files and as shown"
-                warnings.append(
-                    f"the portfolios have changed, but forecasts up to seq {seq} keep the old "
-                    f"ones {where}."
-                )
-                if can_remake:
-                    return behind
-            behind = [one for one in behind if not one.continue_from(newest, can_remake)]
-        if can_remake:
-            return behind or None
-        warnings += [
-            f"{output.path} begins at seq {seq + 1}: the panel has been rebuilt, so its earlier "
-            "forecasts cannot be made again. For all of them, replay under a new --panel name."
-            for output in behind
-        ]
-        return None
-
-    async def _rewrite(
-        self, panel: PanelPipeline, bars: AsyncGenerator[Bar, None], outputs: list[OutputFile]
+    async def _remake(
+        self, panel: PanelPipeline, timeline: Timeline, outputs: Sequence[OutputFile]
     ) -> None:
         """The same bars give the same forecasts, so a second engine makes the committed ones."""
-        self._progress.phase = "rewriting"
         spec = panel.spec
         engine = Engine(spec.symbols, spec.model, timed=spec.timed)
+        monitor = Monitor()
+        portfolios = timeline.by_forecast()
         while engine.bars_seen < panel.position.bars:
-            if forecast := engine.update(await anext(bars)).forecast:
-                self._progress.newest = payload = spec.encode(forecast)
+            bar = await anext(self._bars)
+            if forecast := engine.update(bar).forecast:
+                monitor, measurement = monitor.update(forecast, next(portfolios), bar.after_gap)
+                self._progress.newest = payload = spec.encode(forecast, measurement)
                 for output in outputs:
                     output.write(payload, forecast)
             await asyncio.sleep(0)
+        panel.continue_from(monitor)
 
     async def _feed(self, panel: PanelPipeline, bar: Bar) -> None:
+        if self._write_error:
+            raise self._write_error
         pacer = self._pacer
         # At full speed the warm-up waits for nobody, so too little history is found at once.
         if pacer and (self._speed or panel.bars_until_forecast <= 1):
             await pacer.pace(panel.spec.name)
         if self._speed:
             await self._wait_for_its_time(panel.spec, bar, self._speed)
-        encoded = await panel.enqueue(
-            bar, cursor=self._advance(bar), counters=self._history.counters
-        )
-        if encoded:
-            self._write(encoded)  # before the commit is sent, so that no file is behind Redis
-        await asyncio.sleep(0)
+        await panel.update(bar, cursor=self._advance(bar), counters=self._history.counters)
         if pacer and (self._speed or pacer.in_step):
             await panel.flush()
 
@@ -258,9 +249,3 @@ class _ReplayDriver:
         # After a hold-up, carry on at the asked speed rather than rush to catch up.
         self._due = max(self._due + market_seconds / speed, now - _MOST_CATCH_UP_SECONDS)
         await asyncio.sleep(self._due - now)
-
-    def _write(self, encoded: EncodedForecast) -> None:
-        self._progress.seq = encoded.forecast.seq
-        self._progress.newest = encoded.payload
-        for output in self._outputs:
-            output.write(encoded.payload, encoded.forecast)

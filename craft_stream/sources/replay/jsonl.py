@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -26,33 +27,40 @@ class JsonLines:
         with file_errors(path, InputError):
             self._file: BinaryIO = sys.stdout.buffer if path == STANDARD_OUTPUT else claim(path)
 
-    def continue_from(self, newest: StoredForecast, whole: bool) -> bool:
-        if not self._is_file:
+    def continue_from(self, recent: Sequence[StoredForecast], whole: bool) -> bool:
+        if not (self._is_file and recent):
             return False
         with file_errors(self.path):
-            if (size := self._size_up_to(newest, whole)) is None:
+            if (found := self._last_match(dict(recent), whole)) is None:
                 return False
+            last_seq, size = found
             self._file.truncate(size)
+            self._file.writelines(payload + b"\n" for seq, payload in recent if seq > last_seq)
+            self._file.flush()
         self._holds_old_lines = False
         return True
 
-    def _size_up_to(self, newest: StoredForecast, whole: bool) -> int | None:
-        """The file's size up to the end of that forecast's line; None if it is not there."""
-        seq, payload = newest
+    def _last_match(self, recent: dict[int, bytes], whole: bool) -> tuple[int, int] | None:
+        """The last of these that the file holds in its place, and the file's size up to there."""
         # A file of some other kind may have no line ends at all.
-        longest = 4 * len(payload) + 2**20
+        longest = 4 * max(map(len, recent.values())) + 2**24
+        found = None
         with (
             self.path.open("rb", buffering=2**20) as file,
             suppress(ValueError, KeyError, TypeError),
         ):
-            line = file.readline(longest)
-            first = orjson.loads(line)["seq"]
-            for _ in range(seq - first):
-                line = file.readline(longest)
-            is_same = line.endswith(b"\n") and without_freshness(line) == without_freshness(payload)
-            if is_same and (first == 1 or not whole):
-                return file.tell()
-        return None
+            first = orjson.loads(file.readline(longest))["seq"]
+            if whole and first != 1:
+                return None
+            file.seek(0)
+            for seq in range(first, max(recent) + 1):
+                if not (line := file.readline(longest)).endswith(b"\n"):
+                    break
+                if seq in recent:
+                    if without_freshness(line) != without_freshness(recent[seq]):
+                        break
+                    found = seq, file.tell()
+        return found
 
     def write(self, payload: bytes, forecast: Forecast) -> None:
         with file_errors(self.path):

@@ -1,12 +1,12 @@
 """What the files that a replay writes have in common."""
 
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
 from craft_stream.errors import ServiceError
+from craft_stream.file_lock import open_alone
 from craft_stream.model.forecast import Forecast
 from craft_stream.store.reader import StoredForecast
 
@@ -18,8 +18,8 @@ class OutputFile(Protocol):
 
     path: Path
 
-    def continue_from(self, newest: StoredForecast, whole: bool) -> bool:
-        """Keep the file up to that forecast, if it holds it; with ``whole``, all before it too."""
+    def continue_from(self, recent: Sequence[StoredForecast], whole: bool) -> bool:
+        """Make the file end as ``recent`` do, if it holds one of them; with ``whole``, from 1."""
 
     def write(self, payload: bytes, forecast: Forecast) -> None: ...
 
@@ -35,16 +35,4 @@ def file_errors(path: Path, kind: type[Exception] = ServiceError) -> Iterator[No
 
 
 def claim(path: Path) -> BinaryIO:
-    """Open for appending, as the only replay that does: a paused one cannot be fenced off."""
-    file = path.open("ab")
-    if sys.platform != "win32" and path.is_file():
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise OSError("another replay, running or paused, is writing it") from None
-        except OSError:
-            pass  # some network file systems have no locks
-    return file
+    return open_alone(path, "ab", "another replay")

@@ -1,6 +1,8 @@
 """Forecasts and scenarios as Parquet tables."""
 
-from collections.abc import Callable
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +49,10 @@ def forecast_columns(message: dict[str, Any], _forecast: Forecast) -> Columns:
                 known = dict(zip(risk.get("horizons", message["horizons"]), values, strict=True))
                 figures = [known.get(horizon) for horizon in message["horizons"]]
                 columns[f"{name}_{measure}_{level}"] = np.array(figures, float)[:, None]
+    for name, risk in message["portfolios"].items():
+        for key in ("version", "stale_bars"):
+            if key in risk:
+                columns[f"{name}_{key}"] = np.int64(risk[key])
     return columns
 
 
@@ -61,6 +67,13 @@ def scenario_columns(count: int, message: dict[str, Any], forecast: Forecast) ->
         "return": forecast.scenarios(count),
         "price": forecast.scenarios(count, prices=True),
     }
+
+
+def _padded(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With nulls in the columns that it lacks."""
+    if table.schema == schema:
+        return table
+    return pa.concat_tables([schema.empty_table(), table], promote_options="default")
 
 
 class ParquetFile:
@@ -78,12 +91,14 @@ class ParquetFile:
         self._symbols: list[str] = []
         self._held: list[Columns] = []
 
-    def continue_from(self, newest: StoredForecast, whole: bool) -> bool:
+    def continue_from(self, recent: Sequence[StoredForecast], whole: bool) -> bool:
         return False
 
     def write(self, payload: bytes, forecast: Forecast) -> None:
         message = orjson.loads(payload)
         columns = self._columns(message, forecast)
+        if self._held and columns.keys() != self._held[0].keys():
+            self._write_row_group()
         self._symbols = message["symbols"]
         self._held.append(columns)
         rows_per_forecast = max(map(np.size, columns.values()))
@@ -97,10 +112,27 @@ class ParquetFile:
         table = pa.table({name: self._array(name, held, shape) for name in held[0]})
         with file_errors(self.path):
             if self._writer is None:
-                self._writer = pq.ParquetWriter(
-                    self._partial, table.schema, compression="zstd", use_dictionary=_REPEATING
-                )
-            self._writer.write_table(table)
+                self._writer = self._new_writer(table.schema)
+            elif set(table.column_names) - set(self._writer.schema.names):
+                self._writer = self._widened(self._writer, table.schema)
+            self._writer.write_table(_padded(table, self._writer.schema))
+
+    def _new_writer(self, schema: pa.Schema) -> pq.ParquetWriter:
+        return pq.ParquetWriter(
+            self._partial, schema, compression="zstd", use_dictionary=_REPEATING
+        )
+
+    def _widened(self, writer: pq.ParquetWriter, more: pa.Schema) -> pq.ParquetWriter:
+        """A portfolio was added on the way. A file has one schema, so it is written again."""
+        writer.close()
+        with tempfile.TemporaryFile(dir=self._partial.parent) as copy:
+            with self._partial.open("rb") as written:
+                shutil.copyfileobj(written, copy)
+            so_far = pq.ParquetFile(copy)
+            wider = self._new_writer(pa.unify_schemas([writer.schema, more]))
+            for group in range(so_far.num_row_groups):
+                wider.write_table(_padded(so_far.read_row_group(group), wider.schema))
+        return wider
 
     def _array(self, name: str, held: list[Columns], shape: tuple[int, ...]) -> pa.Array:
         values = np.empty((len(held), *shape), held[0][name].dtype)

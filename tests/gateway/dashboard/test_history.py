@@ -16,13 +16,14 @@ async def test_each_outcome_is_set_against_the_var_stated_before_it(valkey, retu
     assert later == whole[-7:]
     outcomes = {row["seq"]: row["outcomes"] for row in whole if "seq" in row}
     assert [seq for seq, found in outcomes.items() if found["equal"] is None] == [1, 11]
-    assert [seq for seq, found in outcomes.items() if found["desk"] is None] == [1, 2, 11, 12]
-    first, second, now = (panel.forecasts[seq] for seq in (6, 7, 8))
+    assert [seq for seq, found in outcomes.items() if found["desk"] is None] == [1, 11]
+    second, now = panel.forecasts[7], panel.forecasts[8]
     moves = now.last / second.last - 1 if returns == "simple" else now.last - second.last
     assert outcomes[8]["equal"]["pnl"] == pytest.approx(moves.mean())
     assert outcomes[8]["equal"]["var"]["0.99"] == pytest.approx(second.portfolio().var[0, -1])
-    assert outcomes[8]["desk"]["pnl"] == pytest.approx((now.last - first.last) @ [100, 0, -40])
-    assert outcomes[8]["desk"]["var"]["0.9"] == first.portfolio(**PORTFOLIO).var[0, 0]
+    assert outcomes[8]["desk"]["pnl"] == pytest.approx((now.last - second.last) @ [100, 0, -40])
+    one_bar = second.portfolio(quantities=PORTFOLIO["quantities"])
+    assert outcomes[8]["desk"]["var"]["0.99"] == pytest.approx(one_bar.var[0, -1])
 
 
 @in_loop

@@ -1,5 +1,6 @@
 """The replay command, in this process."""
 
+import asyncio
 import json
 import os
 import signal
@@ -22,12 +23,16 @@ from craft_stream.errors import InputError, ServiceError
 from craft_stream.files.history import open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.engine import Engine
+from craft_stream.portfolios.editing import client_change, edit
+from craft_stream.protocol.portfolios import Portfolio
 from craft_stream.sources.replay.output_file import claim
+from craft_stream.store.connection import connect_url
 from craft_stream.store.keys import panel_keys
+from craft_stream.store.portfolio_hash import PortfolioHash
 from craft_stream.worker import ownership
 from tests.support.panels import garch_closes, write_closes
 from tests.support.redis_servers import free_port
-from tests.support.workers import SMALL_FLAGS, SPEC, unbroken
+from tests.support.workers import SMALL_FLAGS, SPEC, stored_forecasts, unbroken
 
 CLOSES = garch_closes(70, 2)
 FORECASTS = len(unbroken(70)[0])
@@ -168,9 +173,52 @@ def test_changed_portfolios_reach_out_on_a_resume(tmp_path, valkey, changed):
     afresh = replay_with(changed, "part.csv --out afresh.jsonl")
 
     assert "portfolios have changed" in result.stderr and result.stdout == afresh.stdout
-    assert messages_in(tmp_path / "out.jsonl") == messages_in(tmp_path / "afresh.jsonl")
+    assert messages_in(tmp_path / "out.jsonl") == [
+        line.replace(b'"desk":{"version":1', b'"desk":{"version":2')
+        for line in messages_in(tmp_path / "afresh.jsonl")
+    ]
     replay_with(changed, f"all.csv {resuming}")
     assert "portfolios have changed" not in replay_with(changed, f"all.csv {resuming}").stderr
+
+
+@pytest.mark.parametrize("changed", ["--quantiles 0.2,0.8", "--seed 5"])
+def test_changed_levels_or_seed_reach_out_on_a_resume(tmp_path, valkey, changed):
+    resuming = f"--redis {valkey.url} --out"
+    replay(f"part.csv {resuming} out.jsonl")
+    (tmp_path / "old.jsonl").write_bytes((tmp_path / "out.jsonl").read_bytes())
+    assert "or the seed have changed" in replay(f"all.csv {changed} {resuming} out.jsonl").stderr
+    assert "have changed" not in replay(f"all.csv {changed} {resuming} old.jsonl").stderr
+    replay(f"all.csv {changed} --out afresh.jsonl")
+    for name in ("out.jsonl", "old.jsonl"):
+        assert messages_in(tmp_path / name) == messages_in(tmp_path / "afresh.jsonl")
+
+
+def test_a_file_that_cannot_be_made_again_is_not_continued_with_other_levels(tmp_path, valkey):
+    replay(f"part.csv --redis {valkey.url} --out out.jsonl")
+    before = (tmp_path / "out.jsonl").read_bytes()
+    with pytest.raises(InputError, match="holds other quantile levels"):
+        replay(f"all.csv --redis {valkey.url} --out out.jsonl --factors 1 --quantiles 0.5")
+    assert (tmp_path / "out.jsonl").read_bytes() == before
+
+
+def test_a_clients_change_keeps_its_place_when_the_outputs_are_made_again(tmp_path, valkey):
+    async def store():
+        held = Portfolio(weights={"S0": 3}, limits=[{"var": 1e-6}])
+        async with connect_url(valkey.url) as client:
+            stored = PortfolioHash(client, "default")
+            await edit(stored, lambda now: client_change(now, "late", held, 0, "id", 1))
+
+    replay(f"part.csv --redis {valkey.url} --out first.jsonl")
+    asyncio.run(store())
+    for out in ("first.jsonl", "second.jsonl", "f.parquet"):
+        assert "have changed" not in replay(f"all.csv --redis {valkey.url} --out {out}").stderr
+    messages = messages_in(tmp_path / "first.jsonl")
+    assert messages == messages_in(tmp_path / "second.jsonl")
+    assert messages == stored_forecasts(valkey.client, panel_keys("default"))
+    rows = pq.read_table("f.parquet").to_pandas().groupby("seq").first()
+    assert rows["late_var_0.99"].isna().tolist() == [True] * (FORECASTS - 15) + [False] * 15
+    late = json.loads(messages[-1])["portfolios"]["late"]
+    assert rows["late_var_0.99"].iloc[-1] == late["var"]["0.99"][0]
 
 
 @pytest.mark.parametrize(("out", "held"), [("o.jsonl",) * 2, ("o.parquet", "o.parquet.partial")])

@@ -9,6 +9,7 @@ from craft_stream.gateway.hub import Hub
 from craft_stream.gateway.panel_health import PanelHealth
 from craft_stream.market.times import format_time
 from craft_stream.protocol.encoding import encode
+from craft_stream.protocol.portfolios import EQUAL
 from craft_stream.store.reader import StoredForecast
 
 Message = dict[str, Any]
@@ -31,10 +32,10 @@ async def read_recent_past(hub: Hub, query: RecentPastQuery) -> bytes:
     stored: list[StoredForecast] = []
     first = max(query.after, query.until - SPAN)
     if newest := await hub.newest(query.panel):
-        # An outcome is set against the forecast made up to the longest horizon before it.
-        longest_horizon = max(health.horizons, default=1)
+        # An outcome is set against the forecast made a horizon before it.
+        first_horizon = min(health.horizons, default=1)
         most_forecasts = max(2, _MOST_BYTES // len(newest.payload))
-        start = max(first - longest_horizon, query.until - most_forecasts, 0)
+        start = max(first - first_horizon, query.until - most_forecasts, 0)
         if start < query.until:
             stored = await hub.reader.forecasts(query.panel, start, query.until - start)
     rows = await hub.threads.on_request(_rows, stored, first, query.until)
@@ -64,6 +65,7 @@ def _rows(stored: list[StoredForecast], after: int, until: int) -> list[Message]
             "time": message["time"],
             "last": message["last"],
             "labels": message["labels"],
+            "limit_events": message["limit_events"],
             "outcomes": {name: _outcome(name, seq, messages) for name in message["portfolios"]},
         }
         for seq, message in messages.items()
@@ -75,31 +77,25 @@ def _essentials(payload: bytes) -> Message:
     message = orjson.loads(payload)
     return {key: message[key] for key in ("time", "symbols", "horizons", "last", "portfolios")} | {
         "labels": message["diagnostics"]["labels"],
+        "limit_events": message.get("limit_events", []),
         "gaps": message["quality"]["gaps"],
         "differences": message["returns"]["kind"] == "difference",
     }
 
 
 def _outcome(name: str, seq: int, messages: dict[int, Message]) -> Message | None:
-    """The P&L realised at ``seq`` over the shortest horizon, beside the VaR stated for it."""
+    """The P&L realised at ``seq``, beside the VaR that was stated for it."""
     now = messages[seq]
-    horizon = now["portfolios"][name].get("horizons", now["horizons"])[0]
-    then = messages.get(seq - horizon)
+    if name != EQUAL:
+        last = now["portfolios"][name].get("track_record", {}).get("last")
+        return last and {"pnl": last["pnl"], "var": {"0.99": last["var"]}}
+    then = messages.get(seq - now["horizons"][0])
     # A move across an outage is not the move that was forecast.
-    if then is None or then["gaps"] != now["gaps"] or name not in then["portfolios"]:
+    if then is None or any(then[key] != now[key] for key in ("gaps", "horizons", "symbols")):
         return None
-    risk = then["portfolios"][name]
-    if risk.get("horizons", then["horizons"])[0] != horizon:
-        return None
-    in_money = "quantities" in risk or now["differences"]
-    moves = {
-        symbol: after - before if in_money else after / before - 1
-        for symbol, before, after in zip(now["symbols"], then["last"], now["last"], strict=True)
-    }
-    equal_weights = [1 / len(moves)] * len(moves)
-    amounts = risk.get("quantities", risk.get("weights", equal_weights))
-    held = zip(risk.get("symbols", moves), amounts, strict=True)
-    return {
-        "pnl": sum(amount * moves[symbol] for symbol, amount in held),
-        "var": {level: values[0] for level, values in risk["var"].items()},
-    }
+    moves = [
+        after - before if now["differences"] else after / before - 1
+        for before, after in zip(then["last"], now["last"], strict=True)
+    ]
+    var = {level: values[0] for level, values in then["portfolios"][EQUAL]["var"].items()}
+    return {"pnl": sum(moves) / len(moves), "var": var}
