@@ -9,6 +9,7 @@ from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.gateway.stream import channel
 from craft_stream.gateway.stream import selection as views
+from craft_stream.portfolios import measuring
 from craft_stream.store.reader import Reader
 from tests.support.browser import browser_page
 from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
@@ -43,13 +44,35 @@ async def check_history(page, panel, column):
     assert median["y"][1:] == newest.price_quantiles[:, column, 5].tolist()
 
 
+async def check_portfolio_view(page, forecast):
+    held = {"quantities": PORTFOLIO["quantities"], "levels": [0.8]}
+    await page.click("#view-portfolio")
+    await expect(page.locator("#portfolio-alert")).to_contain_text("desk is over its limit")
+    risk = forecast.portfolio(**held, horizons=[2])
+    row = page.locator("#positions tr", has_text="AAA")
+    await expect(row).to_contain_text(
+        f"{risk.exposures[0]:,.2f}{risk.contributions[0, 0, 0]:+,.2f}"
+    )
+    await expect(page.locator("#limits b")).to_have_text(f"{risk.var[0, 0]:,.0%}")
+    await page.fill("#stress-symbol", MARKUP)
+    await page.fill("#stress-move", "20")
+    await page.press("#stress-move", "Enter")
+    mean = forecast.given({MARKUP: 0.2}).portfolio(**held).mean[0]
+    await expect(page.locator("#stress-result dd").first).to_contain_text(f"{abs(mean):,.2f}")
+    assert await page.locator("main img").count() == 0
+    for scheme, colour in (("dark", "rgb(11, 15, 22)"), ("light", "rgb(243, 245, 248)")):
+        await page.emulate_media(color_scheme=scheme)
+        await expect(page.locator("body")).to_have_css("background-color", colour)
+    await page.click("#view-market")
+
+
 @in_loop
 async def test_a_visit(valkey, monkeypatch):
     for module in (channel, views):  # so that the forecasts come in parts
         monkeypatch.setattr(module, "MESSAGE_BYTES", 9000)
     settings = GatewaySettings(port=free_port(), token="k+/=&%")
     async with open_desk(valkey, stateless=True) as desk, browser_page() as page:
-        portfolio = PORTFOLIO | {"levels": [0.8]}
+        portfolio = PORTFOLIO | {"levels": [0.8], "limits": [{"var": 1, "level": 0.8}]}
         symbols = ("AAA", MARKUP, "CCC", "DDD", "EEE")
         panel = await desk.panel(symbols=symbols, portfolios={"desk": portfolio}).until(60)
         other = await desk.panel("other", ("X",), source="replay", returns="difference").until(1)
@@ -83,12 +106,15 @@ async def test_a_visit(valkey, monkeypatch):
             assert await page.locator("main img").count() == 0
 
             await page.select_option("#portfolio", "desk")
-            pairs = [(panel.forecasts[seq - 2], panel.forecasts[seq]) for seq in range(3, 61)]
+            pairs = [(panel.forecasts[seq - 1], panel.forecasts[seq]) for seq in range(2, 61)]
             profits = [(now.last - then.last)[:3] @ [100, 0, -40] for then, now in pairs]
-            limits = [then.portfolio(**portfolio).var[0, 0] for then, _ in pairs]
+            limits = [
+                then.portfolio(quantities=portfolio["quantities"]).var[0, -1] for then, _ in pairs
+            ]
             breached = [pnl for pnl, var in zip(profits, limits, strict=True) if -pnl > var]
-            assert breached
             assert (await traces(page, "pnl", "breaches"))[0]["y"] == pytest.approx(breached)
+            assert (await traces(page, "pnl", "pnl"))[0]["y"][1:] == pytest.approx(profits)
+            await check_portfolio_view(page, newest)
 
             await panel.sink.report("feed_down", MARKUP)
             await shows(page, "Feed down", 60, False)
@@ -107,6 +133,16 @@ async def test_a_visit(valkey, monkeypatch):
                 await eventually(
                     lambda: page.evaluate("document.documentElement.scrollWidth <= innerWidth")
                 )
+            await page.click("#view-portfolio")
+            await panel.step(3, silent=["CCC"])
+            await expect(page.locator("#portfolio-alert")).to_contain_text("no price of CCC for 3")
+            await expect(page.locator("#positions")).to_contain_text("3 bars old")
+            await expect(page.locator("#limit-events")).to_contain_text("not measurable")
+            monkeypatch.setattr(measuring, "has_price", lambda _, symbol: symbol != "CCC")
+            await panel.step()
+            await expect(page.locator("#portfolio-alert")).to_contain_text("no forecast of CCC")
+            assert not re.search("NaN|undefined|null|Calibrated", await page.inner_text("body"))
+            await page.click("#view-market")
             await page.select_option("#panel", "other")
             await shows(page, "Replay", 1, True)
             await check_history(page, other, 0)

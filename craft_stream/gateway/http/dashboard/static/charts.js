@@ -5,7 +5,6 @@ import * as format from "./format.js";
 import { nearest, outcome } from "./view.js";
 
 const AXIS_WIDTH = 64;
-const PATH_COLOUR = "rgba(240, 200, 130, 0.5)";
 const fanColour = (opacity) => `rgba(88, 166, 255, ${opacity})`;
 const line = (x, y, style, more = {}) => ({ x, y, mode: "lines", line: style, hoverinfo: "skip", ...more });
 
@@ -62,7 +61,7 @@ export function drawFan({ forecast, rows: allRows, extras, symbol, column, bar }
   ]);
   const sampled = extras.scenarios;
   if (sampled?.seq === forecast.seq && sampled.symbols[0] === symbol) {
-    const style = { width: 1, color: PATH_COLOUR };
+    const style = { width: 1, color: colour("sampled") };
     traces.push(...sampled.paths.map((path) => line(ahead, [last, ...path.flat()], style, { name: "path" })));
   }
   const middle = nearest(levels, 0.5);
@@ -96,12 +95,12 @@ export function drawFan({ forecast, rows: allRows, extras, symbol, column, bar }
   byId("fan-title").textContent = `${symbol}  ${format.price(last)}`;
   fillKey("fan-key", [
     ...pairs.map(([low, high], i) => [fanColour(0.22 + 0.2 * i), format.level(levels[high] - levels[low])]),
-    [PATH_COLOUR, "sampled paths", "line"],
+    [colour("sampled"), "sampled paths", "line"],
   ]);
 }
 
 export function drawProfitAndLoss(view) {
-  const { record: rows, bar, loss, risk } = view;
+  const { record: rows, bar, loss } = view;
   const x = places(rows);
   const outcomes = rows.map((row) => outcome(view, row));
   const breaches = x.filter((_, i) => outcomes[i]?.breached);
@@ -125,12 +124,12 @@ export function drawProfitAndLoss(view) {
   plot("pnl", traces, {
     bargap: 0.2,
     xaxis: { range: [0.5 - rows.length, 0.5], ...timeTicks("pnl", rows, bar) },
-    yaxis: { tickformat: view.riskIsShare ? ".3~%" : risk.var[view.riskLevel][0] > 2000 ? "~s" : ",~r", nticks: 8, visible: scored > 0, automargin: false },
+    yaxis: { tickformat: view.riskIsShare ? ".3~%" : outcomes.some((one) => one?.limit > 2000) ? "~s" : ",~r", nticks: 8, visible: scored > 0, automargin: false },
     annotations: scored ? [] : [note],
   });
   fillKey("pnl-key", [
-    [colour("quiet"), `P&L over ${format.bars(risk.horizons[0])}`],
-    [colour("warn"), `${format.level(view.riskLevel)} VaR`, "line"],
+    [colour("quiet"), `P&L over ${format.bars(view.scored.horizon)}`],
+    [colour("warn"), `${format.level(view.scored.level)} VaR`, "line"],
     [colour("bad"), `${breaches.length} breached of ${scored}`, "dot"],
   ]);
 }

@@ -22,6 +22,10 @@ const cell = (tag, content) =>
 export const row = (properties, ...cells) =>
   element("tr", properties, ...cells.map((content) => cell("td", content)));
 
+export const tile = (label, value, note, tone = "") =>
+  element("div", { className: `tile ${tone}`, title: `${label}: ${note}` },
+    element("span", {}, label), element("b", {}, value), element("span", {}, note));
+
 export function fillTable(id, headings, rows) {
   const head = element("tr", {}, ...headings.map((content) => cell("th", content)));
   byId(id).replaceChildren(element("thead", {}, head), element("tbody", {}, ...rows));

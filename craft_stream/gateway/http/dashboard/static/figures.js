@@ -1,7 +1,8 @@
 // The headline tiles, the list of symbols and the calibration gauges.
 
-import { byId, element, fillTable, row } from "./dom.js";
+import { byId, element, fillTable, row, tile } from "./dom.js";
 import * as format from "./format.js";
+import { ownTiles, riskTiles } from "./portfolio.js";
 import { nearest } from "./view.js";
 
 const VERDICTS = {
@@ -11,26 +12,23 @@ const VERDICTS = {
   too_early: ["", "Too early"],
 };
 
-const tile = (label, value, note, tone = "") =>
-  element("div", { className: `tile ${tone}`, title: `${label}: ${note}` },
-    element("span", {}, label), element("b", {}, value), element("span", {}, note));
-
 const orDash = (value, show) => (value === null ? "–" : show(value));
 
-export function drawTiles({ forecast, portfolio, horizon, step, risk, riskLevel, loss }) {
+export function drawTiles(view) {
+  const tiles = view.risk.version ? ownTiles(view) : panelTiles(view);
+  byId("tiles").replaceChildren(...riskTiles(view), ...tiles);
+}
+
+function panelTiles({ forecast, step }) {
   const record = forecast.track_record;
-  const at = nearest(risk.horizons, horizon);
-  const over = `${portfolio} · ${format.bars(risk.horizons[at])}`;
   const scored = `last ${format.count(record.scored[step])}`;
   const [tone, verdict] = VERDICTS[record.status] ?? ["", record.status];
-  byId("tiles").replaceChildren(
-    tile(`VaR ${format.level(riskLevel)}`, loss(risk.var[riskLevel][at]), over),
-    tile(`Expected shortfall ${format.level(riskLevel)}`, loss(risk.es[riskLevel][at]), over),
+  return [
     tile("99% VaR breached", orDash(record.breaches["0.99"][step], format.share), `equal weights · ${scored}`),
     tile("90% range held", orDash(record.coverage["0.9"][step], format.share), `all symbols · ${scored}`),
     tile("Skill", orDash(record.skill[step], (skill) => format.share(skill, 1, true)), "against a plain bootstrap"),
     tile("Track record", verdict, record.reason || "by binomial tests", tone),
-  );
+  ];
 }
 
 export function drawSymbols({ forecast, symbol, horizon, step, move }, choose) {
@@ -85,5 +83,5 @@ export function drawCalibration({ forecast, horizon, step }) {
       gauge(`${format.level(level)} VaR breached`, 1 - level, seen[step], trials)),
     record.reason ? element("p", { className: tone ? `toned ${tone}` : "muted" }, record.reason) : "",
   );
-  byId("calibration-note").textContent = `last ${format.count(record.scored[step])} at ${format.bars(horizon)}`;
+  byId("calibration-note").textContent = `whole panel · last ${format.count(record.scored[step])} at ${format.bars(horizon)}`;
 }

@@ -13,6 +13,7 @@ const magnitude = (value) => (value ? Math.floor(Math.log10(Math.abs(value))) : 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 export const count = (value) => fixed(value, 0);
+export const amount = (value) => value.toLocaleString("en-US", { maximumSignificantDigits: 12 }).replace("-", "−");
 export const price = (value) => fixed(value, clamp(4 - magnitude(value), 2, 12));
 export const share = (value, decimals = 1, signed = false) =>
   `${fixed(100 * value, decimals, signed)}%`;

@@ -62,11 +62,12 @@ export class Stream {
     return isOpen;
   }
 
-  /** Resolves to null if the gateway has no answer. */
-  ask(request) {
+  /** Resolves to null if the gateway has no answer, or refuses and its error is not wanted. */
+  ask(request, { withErrors = false } = {}) {
     const id = ++this.#asked;
     return new Promise((settle) => {
-      if (this.send({ ...request, id })) this.#waiting.set(id, settle);
+      const take = (answer) => settle(answer?.type === "error" && !withErrors ? null : answer);
+      if (this.send({ ...request, id })) this.#waiting.set(id, take);
       else settle(null);
     });
   }
@@ -100,7 +101,7 @@ export class Stream {
     if (message.type === "heartbeat") this.#wait = SHORTEST_WAIT;
     this.#expectMessage();
     if (message.id) {
-      this.#waiting.get(message.id)?.(message.type === "error" ? null : message);
+      this.#waiting.get(message.id)?.(message);
       this.#waiting.delete(message.id);
     } else if (message.parts) {
       this.#forecast = message.part === 1 ? message : join(this.#forecast, message);

@@ -7,6 +7,8 @@ import * as format from "./format.js";
 import { get, Stream, token } from "./gateway.js";
 import { drawAnalogs, drawCorrelation, drawCorrespondence, drawTimeline } from "./explanation.js";
 import { drawHealth } from "./health.js";
+import { drawLimits, drawPortfolioAlert, drawPositions } from "./portfolio.js";
+import { addMove, drawStressForm, resetStress, runStress } from "./stress.js";
 import { makeView } from "./view.js";
 
 const SPAN = 250;
@@ -15,6 +17,7 @@ const ANALOGS = 15;
 const CORRELATED = 10;
 const REDRAW_PAUSE = 300;
 const EXTRAS_TIMEOUT = 400;
+const STORED_PAUSE = 3000;
 
 const choice = Object.fromEntries(new URLSearchParams(location.search));
 const pause = (milliseconds) => new Promise((done) => setTimeout(done, milliseconds));
@@ -25,11 +28,29 @@ let state = blank();
 
 function draw() {
   drawHealth(state);
+  const isPortfolioView = choice.view === "portfolio";
+  document.body.classList.toggle("portfolio-view", isPortfolioView);
+  byId("view-market").ariaPressed = !isPortfolioView;
+  byId("view-portfolio").ariaPressed = isPortfolioView;
   if (!state.forecast) return;
   const view = makeView(state);
-  fillSelect("portfolio", Object.keys(state.forecast.portfolios), view.portfolio);
+  document.body.classList.toggle("no-portfolio", !view.risk.version);
+  fillSelect("portfolio", view.portfolios, view.portfolio);
   fillSelect("horizon", state.forecast.horizons, view.horizon, format.bars);
   drawTiles(view);
+  drawPortfolioAlert(view);
+  if (!isPortfolioView) drawMarket(view);
+  else if (view.risk.version) drawPortfolio(view);
+}
+
+function drawPortfolio(view) {
+  drawPositions(view);
+  drawLimits(view);
+  drawStressForm(view);
+  drawProfitAndLoss(view);
+}
+
+function drawMarket(view) {
   drawSymbols(view, (symbol) => choose("symbol", symbol));
   drawCalibration(view);
   drawTimeline(view);
@@ -45,8 +66,23 @@ function choose(name, value) {
   choice[name] = value;
   history.replaceState(null, "", `?${new URLSearchParams(choice)}`);
   if (name === "panel") follow(value);
-  else if (state.forecast) loadExtras(state);
+  else if (state.forecast) loadAnswers(state);
   draw();
+}
+
+/** What the chosen view asks of the gateway beside the forecast. */
+function loadAnswers(panelState) {
+  if (choice.view !== "portfolio") return loadExtras(panelState);
+  return runStress(makeView({ ...panelState, forecast: panelState.incoming }), panelState.stream);
+}
+
+/** With slow bars, a change of positions is stored long before a forecast measures it. */
+async function loadStored(panelState) {
+  const hasOwn = panelState.forecast && makeView(panelState).risk.version;
+  if (!hasOwn) return;
+  const reply = await get(`v1/panels/${panelState.forecast.panel}/portfolios`).catch(() => null);
+  panelState.stored = reply?.portfolios;
+  if (panelState === state) drawPortfolioAlert(makeView(state));
 }
 
 /**
@@ -100,7 +136,7 @@ async function rowsUntil(panelState, forecast) {
 async function show(panelState, forecast) {
   panelState.incoming = forecast;
   const timeout = pause(panelState.forecast ? EXTRAS_TIMEOUT : 0);
-  const extras = Promise.race([loadExtras(panelState), timeout]);
+  const extras = Promise.race([loadAnswers(panelState), timeout]);
   const [past] = await Promise.all([rowsUntil(panelState, forecast), extras]);
   Object.assign(panelState, past, { forecast, extras: panelState.answers ?? {} });
   draw();
@@ -126,6 +162,7 @@ function take(panelState, message) {
 
 function follow(panel) {
   state.stream?.close();
+  resetStress();
   const panelState = (state = blank());
   panelState.stream = new Stream(panel, (message) => take(panelState, message));
 }
@@ -170,6 +207,14 @@ byId("sign-in").onsubmit = (event) => {
 for (const name of ["panel", "portfolio", "horizon"]) {
   byId(name).onchange = (event) => choose(name, event.target.value);
 }
-new ResizeObserver(() => requestAnimationFrame(draw)).observe(byId("fan-card"));
+for (const name of ["market", "portfolio"]) byId(`view-${name}`).onclick = () => choose("view", name);
+byId("stress").onsubmit = (event) => {
+  event.preventDefault();
+  addMove(makeView(state), state.stream);
+};
+byId("stress-clear").onclick = resetStress;
+new ResizeObserver(() => requestAnimationFrame(draw)).observe(byId("pnl-card"));
+matchMedia("(prefers-color-scheme: light)").onchange = draw;
+setInterval(() => loadStored(state), STORED_PAUSE);
 setInterval(() => drawHealth(state), 500);
 keepListing();

@@ -15,30 +15,38 @@ export function nearest(values, wanted) {
 }
 
 /** A choice that the forecast does not offer falls back to its first. */
-export function makeView({ forecast, rows, extras, choice, status }) {
+export function makeView({ forecast, rows, extras, choice, status, stored }) {
   const among = (values, chosen) => (values.includes(chosen) ? chosen : values[0]);
   const symbol = among(forecast.symbols, choice.symbol);
-  const portfolio = among(Object.keys(forecast.portfolios), choice.portfolio);
+  const [equal, ...named] = Object.keys(forecast.portfolios).sort((a, b) => (b === "equal") - (a === "equal"));
+  const portfolio = among(choice.view === "portfolio" ? [...named, equal] : [equal, ...named], choice.portfolio);
   const horizon = among(forecast.horizons, Number(choice.horizon));
   const risk = { horizons: forecast.horizons, ...forecast.portfolios[portfolio] };
-  const riskLevel = Object.keys(risk.var).sort((a, b) => b - a)[0];
+  const riskLevel = Object.keys(risk.var).sort((a, b) => b - a)[0] ?? "0.99";
   const isShare = forecast.returns.kind === "simple";
   const riskIsShare = isShare && !risk.quantities;
   const step = forecast.horizons.indexOf(horizon);
   const widths = forecast.returns.quantiles[step].map((q) => q.at(-1) - q[0]).sort((a, b) => a - b);
   return {
     forecast, rows, extras, symbol, portfolio, horizon, step, risk, riskLevel, riskIsShare,
+    stored,
+    portfolios: [equal, ...named],
+    riskStep: nearest(risk.horizons, horizon),
+    unit: (!riskIsShare && risk.currency) || "",
+    // A stored portfolio is scored on its 99% VaR over one bar, whatever else it publishes.
+    scored: risk.version ? { level: "0.99", horizon: 1 } : { level: riskLevel, horizon: risk.horizons[0] },
+    limitEvents: rows.flatMap((row) => (row.limit_events ?? []).map((event) => ({ ...event, time: row.time }))),
     bar: status?.bar,
     record: rows.slice(-Math.max(SHORTEST_RECORD, rows.filter((row) => row.seq).length)),
     column: forecast.symbols.indexOf(symbol),
     move: mover(isShare, widths[widths.length >> 1] / 4),
-    loss: mover(riskIsShare, risk.var[riskLevel][0]),
+    loss: mover(riskIsShare, risk.var[riskLevel]?.[0] ?? risk.limits[0]?.limit ?? 1),
   };
 }
 
 /** The chosen portfolio's realised P&L and stated VaR in a row of history, or null. */
 export function outcome(view, row) {
   const scored = row.outcomes?.[view.portfolio];
-  const limit = scored?.var[view.riskLevel];
+  const limit = scored?.var[view.scored.level];
   return limit === undefined ? null : { pnl: scored.pnl, limit, breached: -scored.pnl > limit };
 }
