@@ -1,5 +1,6 @@
 """Rolling-origin backtests of the engine against the baselines."""
 
+import logging
 from typing import Any
 
 from craft_stream.errors import InputError
@@ -16,6 +17,8 @@ from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.portfolios import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
+
+logger = logging.getLogger(__name__)
 
 
 def backtest(source: Any, *, progress: bool = False, **settings: Any) -> BacktestResult:
@@ -57,11 +60,14 @@ def backtest_history(
     workers: WorkerSettings,
     progress: bool,
 ) -> BacktestResult:
-    portfolios.check(history.symbols, model.forecast_horizons)
+    for warning in portfolios.check(history.symbols, model.forecast_horizons):
+        logger.warning("warning: %s.", warning)
     chosen: set[str] = set(compared.families)
     families = {name: family for name, family in FAMILIES.items() if name in chosen}
     models = compared.baselines + compared.rivals
     with show_progress(progress) as progress_bars, open_executor(workers) as executor:
         study = prepare_study(history, model, origins, progress_bars)
-        holdings = choose_holdings(study.plan, families, portfolios.portfolios)
+        holdings = choose_holdings(
+            study.plan, families, portfolios.portfolios, portfolios.instruments
+        )
         return BacktestResult(run_study(study, holdings, models, executor, progress_bars))

@@ -2,15 +2,22 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console, Group
 
+from craft_stream.errors import InputError
 from craft_stream.evaluation.report import terminal, verdict
 from craft_stream.evaluation.report.csv_files import write_csv_files
+from craft_stream.evaluation.report.figure import var_figure
 from craft_stream.evaluation.report.html import report_page
 from craft_stream.evaluation.scoring.aggregates import TableRow
 from craft_stream.evaluation.scoring.result_tables import ResultTables
+from craft_stream.model.notebook import import_pandas
+
+if TYPE_CHECKING:
+    import pandas
+    from plotly.graph_objects import Figure
 
 SCHEMA = 1
 
@@ -79,6 +86,18 @@ class BacktestResult:
     def portfolio_comparisons(self) -> list[TableRow]:
         """CRAFT against each rival. No portfolio means the standard ones together."""
         return self._results.portfolio_comparisons
+
+    def to_frame(self, table: str = "summary") -> "pandas.DataFrame":
+        """One of the tables above, by its name."""
+        members = vars(BacktestResult).items()
+        tables = [name for name, one in members if isinstance(one, property) and name != "verdict"]
+        if table not in tables:
+            raise InputError(f"there is no table {table!r}; there are {', '.join(tables)}")
+        return import_pandas().DataFrame(getattr(self, table))
+
+    def plot(self, portfolio: str | None = None, horizon: int | None = None) -> "Figure":
+        """A portfolio's P&L against its VaR. Default: the first one, at its first horizon."""
+        return var_figure(self.portfolio_by_origin, portfolio, horizon)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints."""

@@ -102,3 +102,33 @@ def test_a_portfolio_with_no_risk_fails_no_test(file):
 def test_a_portfolio_that_cannot_be_scored_is_refused(file, portfolio, message):
     with pytest.raises(InputError, match=message):
         backtest(file, portfolios={"mine": portfolio}, **QUICK)
+
+
+def test_it_converts_currencies_and_multiplies_as_a_forecast_does(tmp_path):
+    file = write_closes(tmp_path / "closes.csv", CLOSES, ["EURUSD", "SAP", "ES"])
+    terms = {"SAP": {"currency": "EUR"}, "ES": {"currency": "USD", "multiplier": 50}}
+    held = {"quantities": {"SAP": 10, "ES": -20}, "currency": "USD", "levels": [0.9]}
+    found = backtest(file, portfolios={"desk": held}, instruments=terms, families=[], **QUICK)
+    row = select(found.portfolio_by_origin, model="craft", side="long", horizon=1)[-1]
+    forecaster = Forecaster(["EURUSD", "SAP", "ES"], warmup=80)
+    bars = [bar for bar in read_history(file) if format_time(bar.time) <= row["time"]]
+    for bar in bars:
+        forecaster.learn_one(bar)
+    risk = forecaster.forecast().portfolio(**held, instruments=terms)
+    assert row["var"] == pytest.approx(risk.var[0, 0])
+    before, after = ([euro * sap, future] for euro, sap, future in CLOSES[len(bars) - 1 :][:2])
+    assert row["loss"] == pytest.approx(np.subtract(before, after) @ [10, -1000])
+
+
+def test_the_frames_and_the_figure_show_the_tables(result):
+    assert result.to_frame()["model"].tolist() == [row["model"] for row in result.summary]
+    assert len(result.to_frame("portfolio_risk")) == len(result.portfolio_risk)
+    rows = select(result.portfolio_by_origin, model="craft", portfolio="pair", level=0.995)
+    profits, var = result.plot().data[:2]
+    assert list(zip(profits.y, var.y, strict=True)) == [
+        (-row["loss"], -row["var"]) for row in select(rows, side="long")
+    ]
+    with pytest.raises(InputError, match=r"horizon 1 was not scored; there are \[2\]"):
+        result.plot("pair", 1)
+    with pytest.raises(InputError, match="no table 'verdict'"):
+        result.to_frame("verdict")

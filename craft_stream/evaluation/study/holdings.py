@@ -1,7 +1,7 @@
 """The portfolios that a backtest scores, and what each one holds at each origin."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,9 @@ from craft_stream.errors import InputError
 from craft_stream.evaluation.study.families import Family
 from craft_stream.evaluation.study.origins import MOST_SCORED_CELLS
 from craft_stream.evaluation.study.plan import Plan
+from craft_stream.market.instruments import Instruments
 from craft_stream.protocol.portfolios import EQUAL, Portfolio
+from craft_stream.risk.valuation import Quotes
 
 REBALANCE_BARS = 20
 LOOKBACK = 250
@@ -39,6 +41,9 @@ class Holdings:
     rebalance_rows: Ints
     positions: Floats
     """Weights or quantities, from each of ``rebalance_rows`` on: [rebalance, portfolio, symbol]."""
+    with_terms: Mapping[int, Portfolio] = field(default_factory=dict)
+    """By position, the user's portfolios that a currency or a multiplier may apply to."""
+    instruments: Instruments = field(default_factory=dict)
 
     def rebalances(self, origins: Ints) -> Iterator[tuple[int, Ints]]:
         """Each row at which weights are set, with the ``origins`` that hold them."""
@@ -73,6 +78,13 @@ class Holdings:
         by_symbol = np.moveaxis(returns, 0, -1)
         profits = np.moveaxis(exposures @ by_symbol, -1, 0)
         profits[np.abs(profits) < ROUNDING * np.abs(exposures).sum(axis=1)] = 0.0
+        panel = self.plan.panel
+        for k, portfolio in self.with_terms.items():
+            quotes = Quotes(panel.symbols, panel.closes[row], panel.returns != "simple", (), ())
+            valuation = portfolio.valuation(quotes, self.instruments)
+            total = np.moveaxis(valuation.total(by_symbol[..., valuation.columns, :]), -1, 0)
+            is_rounding = np.abs(total) < ROUNDING * np.abs(valuation.exposures).sum()
+            profits[..., k] = np.where(is_rounding, 0.0, total)
         return profits
 
     @cached_property
@@ -116,7 +128,10 @@ def _distinct(families: Mapping[str, Family], n_moving: int) -> dict[str, Family
 
 
 def choose_holdings(
-    plan: Plan, families: Mapping[str, Family], named: Mapping[str, Portfolio]
+    plan: Plan,
+    families: Mapping[str, Family],
+    named: Mapping[str, Portfolio],
+    instruments: Instruments | None = None,
 ) -> Holdings:
     """The user's ``named`` portfolios, and then those of the ``families``."""
     portfolios = [
@@ -151,4 +166,11 @@ def choose_holdings(
         for row in rows
     ]
     plan = replace(plan, horizons=tuple(sorted(horizons)))
-    return Holdings(plan, tuple(portfolios), rows, np.array(positions))
+    with_terms = {
+        k: own
+        for k, own in enumerate(named.values())
+        if own.currency or own.instruments or instruments
+    }
+    return Holdings(
+        plan, tuple(portfolios), rows, np.array(positions), with_terms, instruments or {}
+    )
