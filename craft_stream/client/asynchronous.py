@@ -1,6 +1,8 @@
 """The asyncio client."""
 
+import asyncio
 import ssl
+import time
 import uuid
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any, Literal, Self, TypedDict, Unpack
@@ -9,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from craft_stream.client.connect import DEFAULT_URL, GatewayAddress, GatewayError
 from craft_stream.client.resuming import ResumingStream
+from craft_stream.net import Backoff
 from craft_stream.protocol.messages import (
     Analogs,
     Correlation,
@@ -28,6 +31,10 @@ from craft_stream.protocol.messages import (
 )
 from craft_stream.protocol.requests import Section, SetPortfolio, Subscription, explain
 from craft_stream.protocol.settings import WriteTokenSettings
+
+_WRITE_SECONDS = 10.0
+_FIRST_RETRY_SECONDS = 0.05
+_LONGEST_RETRY_SECONDS = 1.0
 
 
 class Disconnected(BaseModel):
@@ -246,8 +253,20 @@ class AsyncClient:
         return Correspondence.model_validate(await self._ask("correspondence", seq))
 
     async def _write(self, request: dict[str, Any]) -> StoreAnswer:
-        answer = await self._stream.ask(request | {"write_id": uuid.uuid4().hex})
-        return StoreAnswer.model_validate(answer)
+        """A write that failed may have been stored. Sent again under its id, it counts once."""
+        request = request | {"write_id": uuid.uuid4().hex}
+        backoff = Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
+        deadline = time.monotonic() + _WRITE_SECONDS
+        while True:
+            try:
+                return StoreAnswer.model_validate(await self._stream.ask(request))
+            except GatewayError as error:
+                if error.code != "unavailable":
+                    raise
+                if time.monotonic() > deadline:
+                    doubt = "the change may have been stored, so look before you repeat it"
+                    raise GatewayError(error.code, f"{error}; {doubt}") from None
+            await asyncio.sleep(backoff.next_delay())
 
     async def _ask(self, kind: str, seq: int | None, **fields: Any) -> dict[str, Any]:
         return await self._stream.ask(

@@ -13,6 +13,7 @@ from craft_stream import AsyncClient, GatewayError
 from craft_stream.portfolios import editing
 from craft_stream.store.keys import panel_keys
 from tests.support.desk import ROOT, eventually, in_loop, open_desk
+from tests.support.lossy_proxy import LossyProxy
 
 KEYS = panel_keys("main")
 WRITER = {"additional_headers": {"Authorization": "Bearer w"}}
@@ -151,6 +152,24 @@ async def test_bad_and_repeated_writes(valkey, monkeypatch):
             await client.ask("store_portfolio", name=name, version=0, **LIMITED)
             await client.ask("delete_portfolio", name=name, version=1)
     assert sorted(valkey.client.hkeys(KEYS.portfolios)) == [b"#revision", b"desk", b"y", b"z"]
+
+
+@in_loop
+async def test_a_write_and_a_split_count_once_though_their_replies_are_lost(valkey):
+    async with (
+        LossyProxy(valkey.port).serving() as proxy,
+        open_desk(proxy, write_token="w") as desk,
+    ):
+        panel = await desk.panel(portfolios={"desk": LIMITED}).until(1)
+        client = await writer(desk)
+        proxy.loses = lambda request: b'"client"' in request and proxy.lost < 2
+        answer = await client.store_portfolio("desk", version=1, quantities={"AAA": 5})
+        await panel.step()
+        proxy.loses = lambda request: b'"split"' in request and proxy.lost < 4
+        await panel.step(splits={"AAA": 2})
+        await panel.step()
+    assert (proxy.lost, answer.version) == (4, 2)
+    assert (in_redis(valkey)[4]["version"], in_redis(valkey)[4]["quantities"]) == (3, [10])
 
 
 @in_loop
