@@ -9,7 +9,10 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from craft_stream.clock import SYSTEM_CLOCK, Clock
 from craft_stream.errors import InputError, ServiceError
@@ -75,6 +78,10 @@ async def follow(plan: PanelPlan, venue: Venue, clock: Clock, sink: BarSink) -> 
                 read_history_file, plan, builder.closed_until, clock.now()
             )
             await publisher.publish_past(bars)
+            if plan.options.read.has_returns:
+                # Compounded returns are on another scale than the feed's prices.
+                publisher.mark_gap()
+                bars = [replace(bar, close=np.full_like(bar.close, np.nan)) for bar in bars[-1:]]
             if bars:
                 builder.follow(bars[-1])
         if isinstance(plan.feed, LogFeed):

@@ -294,6 +294,19 @@ async def test_warm_up_from_a_file_then_from_candles(shared, valkey, tmp_path):
     assert int(venue.requests[0][1]["startTime"]) * 10**6 == at(45)
 
 
+@in_loop
+async def test_the_move_from_compounded_returns_to_live_prices_is_a_gap(shared, valkey, tmp_path):
+    async with mock(Binance, shared) as venue:
+        returns = np.random.default_rng(0).normal(0, 0.001, (46, 2))
+        rows = [f"{at(m + 1) // SECOND},{one},{other}" for m, (one, other) in enumerate(returns)]
+        (path := tmp_path / "past.csv").write_text("\n".join(["time,BTCUSDT,ETHUSDT", *rows]))
+        async with following(valkey, venue, history_file=[path], values="returns") as run:
+            await venue.play(at(61.5))
+            bars = await run.bars(at(61))
+    assert [bar.time for bar in bars if bar.after_gap] == [at(46)]
+    assert_true_to_tape(bars[-16:], venue.tape, venue.pair)
+
+
 @pytest.mark.parametrize("calendar", [None, "XNYS"])
 @in_loop
 async def test_a_night_makes_no_bars_and_its_move_is_not_a_gap(calendar, shared, valkey):
