@@ -18,7 +18,7 @@ from craft_stream.files.history import read_history
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import from_datetime
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 
 HORIZONS = (1, 5)
 LEARNING_BARS = 2050

@@ -12,7 +12,7 @@ from craft_stream.evaluation.output_paths import check_output, writing
 from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 
 
 @with_settings

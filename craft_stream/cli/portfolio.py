@@ -14,7 +14,7 @@ from craft_stream.protocol.settings import WriteTokenSettings
 _GIVE_UP_SECONDS = 15.0
 
 
-class Action(StrEnum):
+class PortfolioAction(StrEnum):
     SET = "set"
     LIST = "list"
     REMOVE = "remove"
@@ -27,7 +27,9 @@ class WriterSettings(ConnectionSettings, WriteTokenSettings):
 @with_settings
 def portfolio(
     settings: WriterSettings,
-    action: Annotated[Action, typer.Argument(metavar="set|list|remove", show_choices=False)],
+    action: Annotated[
+        PortfolioAction, typer.Argument(metavar="set|list|remove", show_choices=False)
+    ],
     name: Annotated[str | None, typer.Argument(metavar="NAME")] = None,
     file: Annotated[Path | None, typer.Argument(metavar="FILE")] = None,
     if_version: Annotated[
@@ -60,12 +62,12 @@ def portfolio(
     from craft_stream.cli.portfolio_edits import changing
     from craft_stream.cli.portfolio_edits.positions_file import read_positions
 
-    if action is not Action.LIST and name is None:
+    if action is not PortfolioAction.LIST and name is None:
         raise InputError(f"name the portfolio, as in: portfolio {action} desk")
-    if action is Action.SET and file is None:
+    if action is PortfolioAction.SET and file is None:
         raise InputError(f"give a CSV or TOML file, as in: portfolio set {name} positions.csv")
     overrides = changing.Overrides(currency, var_limit, es_limit)
-    if action is not Action.SET and (file or overrides != changing.Overrides()):
+    if action is not PortfolioAction.SET and (file or overrides != changing.Overrides()):
         raise InputError("only `portfolio set` takes a file, a currency or a limit")
     if force and if_version is not None:
         raise InputError("give --if-version or --force, not both")
@@ -74,7 +76,7 @@ def portfolio(
     client = settings.client(
         sections=["portfolios"], write_token=write_token, give_up_after=_GIVE_UP_SECONDS
     )
-    if action is Action.LIST or name is None:
+    if action is PortfolioAction.LIST or name is None:
         work = changing.show(client, name, as_json)
     else:
         work = changing.change(

@@ -11,7 +11,7 @@ from craft_stream.errors import InputError
 from craft_stream.files.settings import ReadSettings
 from craft_stream.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.sources.replay.settings import ReplaySettings
 from craft_stream.store.settings import PanelSettings, StoreSettings
 

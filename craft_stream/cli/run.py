@@ -8,7 +8,7 @@ from craft_stream.cli.options import GivenValues, with_settings
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.market.settings import FeedSettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.sources.live.settings import LiveInputSettings, RunSettings
 from craft_stream.store.settings import PanelSettings, StoreSettings
 from craft_stream.worker.settings import ArchiveSettings

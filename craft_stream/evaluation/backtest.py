@@ -15,7 +15,7 @@ from craft_stream.evaluation.study.origins import prepare_study
 from craft_stream.files.history import History, read_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
 
 logger = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from craft_stream.clock import Clock
 from craft_stream.market.times import format_duration, format_time, from_datetime
 from craft_stream.protocol.encoding import limit_messages
 from craft_stream.protocol.freshness import freshness_of
-from craft_stream.protocol.portfolios import check_known
+from craft_stream.protocol.positions import check_known
 from craft_stream.protocol.requests import Selection
 from craft_stream.store.worker_report import PanelStatus
 

@@ -10,7 +10,7 @@ from craft_stream.gateway.refusal import Refusal
 from craft_stream.market.times import format_time
 from craft_stream.portfolios.editing import VersionConflict, client_change, edit, read_set
 from craft_stream.portfolios.stored import PortfolioSet
-from craft_stream.protocol.portfolios import check_name
+from craft_stream.protocol.positions import check_name
 from craft_stream.protocol.requests import StorePortfolio, Write
 
 Message = dict[str, Any]

@@ -3,13 +3,15 @@
 Ticks become bars in ``market/``. The ``worker/`` hands each bar to ``Engine.update``, commits the
 result through ``store/``, and the ``gateway/`` publishes it. For each bar, the engine:
 
-1. checks it, and carries the prices that it lacks (``last_prices``);
+1. checks it, applies its corporate actions, and carries the prices that it lacks;
 2. scores the forecasts that it brings to maturity (``monitoring/``);
-3. forecasts each symbol's volatility, and divides its returns by that (``volatility/``);
-4. adds the newest standardised path to a library, and weighs every past path by its regime and
-   its likeness to today (``craft/``);
-5. rescales the paths to today's volatility and co-movement (``dependence/``);
-6. reads quantiles, VaR and ES off those weighted paths (``quantiles/`` and ``risk/``).
+3. divides its returns by their volatility, and forecasts the next (``volatility/``);
+4. whitens them by their correlations, and forecasts the next (``dependence/``);
+5. weighs every past origin by its regime and its likeness to today (``craft/``);
+6. replays what followed each origin at today's volatility and dependence, and reads quantiles,
+   VaR and ES off those weighted paths (``paths/`` and ``risk/``).
+
+Steps 2 to 6 are the ``PanelModel``. The paper preset leaves out 3 and 4.
 """
 
 from collections.abc import Sequence
@@ -19,27 +21,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.errors import InputError
-from craft_stream.market.bars import Bar
-from craft_stream.model import snapshot
-from craft_stream.model.craft.estimator import NO_CHANGES, Estimator
-from craft_stream.model.craft.labelling import CountChanges, Labelling
-from craft_stream.model.dependence.comovement import Comovement
-from craft_stream.model.forecast import AnalogOrigins, Forecast
+from craft_stream.market.bars import Bar, SymbolChange
+from craft_stream.model import corporate_actions, snapshot
+from craft_stream.model.craft.estimator import NO_CHANGES, bars_until_ready
+from craft_stream.model.craft.labelling import CountChanges
+from craft_stream.model.forecast import Forecast, listed_events
 from craft_stream.model.last_prices import LastPrices, check_symbols
 from craft_stream.model.migrations import SNAPSHOT_VERSION, migrate
-from craft_stream.model.monitoring.conformal import ConformalCorrection
-from craft_stream.model.monitoring.drift import DriftDetector
-from craft_stream.model.monitoring.scoring import TRACKED_LEVELS
-from craft_stream.model.monitoring.track_record import TrackRecord
+from craft_stream.model.panel_model import PanelModel
+from craft_stream.model.presets.adaptive import AdaptivePreset
+from craft_stream.model.presets.moves import BarMoves
 from craft_stream.model.settings import ModelSettings
-from craft_stream.model.volatility.standardise import Standardiser
-from craft_stream.risk.distribution import Summary
-from craft_stream.risk.measures import tail_risk
-from craft_stream.risk.paths import WeightedPaths
-from craft_stream.risk.portfolio import RISK_LEVELS
+from craft_stream.model.split_watch import SplitWatch
+from craft_stream.model.universe import PRICES_TO_JOIN, Universe
+from craft_stream.model.windows import NEW
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 """Raise it whenever the same bars would give other forecasts."""
 
 
@@ -48,6 +47,10 @@ class Step(NamedTuple):
 
     forecast: Forecast | None
     count_changes: CountChanges
+    warnings: tuple[str, ...] = ()
+    """For the log, such as a split that nobody declared."""
+    splits: tuple[tuple[str, float], ...] = ()
+    """The symbols whose splits took effect, on time or late, with their ratios."""
 
 
 class Engine(snapshot.Stored):
@@ -55,9 +58,8 @@ class Engine(snapshot.Stored):
 
     form = snapshot.StoredForm(
         "engine",
-        *("symbols", "settings", "seq", "_last", "_standardiser", "_conformal", "_comovement"),
-        *("_estimator", "_record", "_drift"),
-        derived=("forecast", "_executor", "_levels", "_published", "_tracked"),
+        *("settings", "seq", "last", "universe", "model", "split_watch"),
+        derived=("forecast", "_executor"),
     )
 
     def __init__(
@@ -69,61 +71,185 @@ class Engine(snapshot.Stored):
         executor: Executor | None = None,
     ) -> None:
         """Refits run on ``executor``, or inside ``update`` without one."""
-        self.symbols = check_symbols(symbols)
         self.settings = settings
+        self.last = LastPrices(check_symbols(symbols), timed, settings.differences)
         settings.check_size(len(self.symbols))
         self.seq = 0
-        self._last = LastPrices(self.symbols, timed, settings.differences)
-        self._standardiser: Standardiser | None = None
-        calibrates = settings.calibration_rate > 0
-        self._conformal = ConformalCorrection(len(self.symbols), settings) if calibrates else None
-        moves_together = calibrates and settings.adaptive
-        self._comovement = Comovement(len(self.symbols), settings) if moves_together else None
-        self._estimator = Estimator(len(self.symbols), settings)
-        self._record = TrackRecord(len(self.symbols), settings)
-        self._drift = DriftDetector()
-        self.derive()
+        self.universe = Universe(len(self.symbols))
+        self.model: PanelModel | None = None
+        self.split_watch = SplitWatch()
+        self.forecast: Forecast | None = None
         self._executor = executor
 
     def derive(self) -> None:
         self._executor = None
-        self._levels = np.union1d(self.settings.quantiles, TRACKED_LEVELS)
-        self._published = np.searchsorted(self._levels, self.settings.quantiles)
-        self._tracked = np.searchsorted(self._levels, TRACKED_LEVELS)
-        standardiser, labelling = self._standardiser, self._estimator.labelling
-        self.forecast = (
-            self._forecast(standardiser, labelling) if standardiser and labelling else None
+        self.forecast = self._forecast(record=False)
+
+    def update(self, bar: Bar) -> Step:
+        """Learn one bar. A bar that is refused leaves the state as it was."""
+        self._check(bar)
+        was_changed = self._change_symbols(bar.inputs.change)
+        applied = corporate_actions.apply(
+            bar, self.last, self.universe, self.model, self.split_watch
         )
+        previous_time, before = self.last.time, self.last.prices
+        if self.last.update(bar):
+            bar = replace(bar, after_gap=True)
+        self.universe.update(self.last, self._is_open)
+        if self.model is None:
+            self.model, before = self._start(), self.last.prices
+        if self.model is None:
+            return Step(None, CountChanges(True, {}) if was_changed else NO_CHANGES, *applied[:2])
+        moves = self._moves(bar, previous_time, before)
+        warnings = applied.warnings + self.split_watch.update(moves, self.model, self.last)
+        count_changes = self.model.update(moves, self._executor)
+        if self._is_open:
+            is_starting = self.model.preset.unbroken < PRICES_TO_JOIN // 2
+            was_changed |= self._take_into_model(self.universe.to_model(self.last, is_starting))
+        if was_changed or applied.was_repaired:
+            count_changes = CountChanges(True, self.counts())
+        if self.model.estimator.labelling:
+            self.seq += 1
+            self.forecast = self._forecast(record=True)
+        return Step(self.forecast, count_changes, warnings, applied.splits)
+
+    def _check(self, bar: Bar) -> None:
+        symbols = self.symbols
+        if change := bar.inputs.change:
+            if not self._is_open:
+                raise self.last.refusal(bar, "only a panel with --universe open can change symbols")
+            symbols = check_symbols(change.after)
+            self.settings.check_size(len(symbols))
+            self.last.check_pasts(bar, change)
+        self.last.check(bar, symbols)
+        corporate_actions.check(bar, self.last, self.settings)
+        if bar.inputs.events and not (self.settings.adaptive and self.last.timed):
+            raise self.last.refusal(bar, "events need bars with times, and the adaptive preset")
+
+    def _start(self) -> PanelModel | None:
+        """A fixed universe waits until every symbol has a price."""
+        priced = ~np.isnan(self.last.prices)
+        if not (priced.any() if self._is_open else priced.all()):
+            return None
+        self.universe.take(priced, self.symbols)
+        symbols = tuple(self.last.named(priced))
+        return PanelModel(symbols, self.last.prices[priced], self.settings, self.last.timed)
+
+    def _moves(self, bar: Bar, previous_time: int | None, before: Floats) -> BarMoves:
+        last = self.last
+        arrays: tuple[Any, ...] = before, last.prices, last.stale_for, last.silent_before, last.flat
+        if self._is_open and not (modelled := self.universe.is_modelled).all():
+            bar = bar.of_symbols(modelled)
+            return BarMoves(bar, previous_time, *(values[modelled] for values in arrays))
+        return BarMoves(bar, previous_time, *arrays)
+
+    def _change_symbols(self, change: SymbolChange | None) -> bool:
+        """Returns whether the model changed."""
+        if change is None or change.after == self.symbols:
+            return False
+        modelled = self.last.named(self.universe.is_modelled)
+        pasts = {s: past for s, past in change.past.items() if past and s not in self.symbols}
+        columns = self.last.reindex(change.after, pasts)
+        self.universe.reindex(change.after, columns, pasts)
+        if not self.universe.is_modelled.any():
+            self.model = self.forecast = None
+            return True
+        return self._reindex_model(modelled, {})
+
+    def _take_into_model(self, wanted: Bools) -> bool:
+        if np.array_equal(wanted, self.universe.is_modelled):
+            return False
+        modelled = self.last.named(self.universe.is_modelled)
+        return self._reindex_model(modelled, self.universe.take(wanted, self.symbols))
+
+    def _reindex_model(self, before: list[str], pasts: dict[str, Any]) -> bool:
+        after = self.last.named(self.universe.is_modelled)
+        if self.model is None or after == before:
+            return False
+        places = {symbol: place for place, symbol in enumerate(before)}
+        columns = np.array([places.get(symbol, NEW) for symbol in after])
+        self.model.reindex(
+            tuple(after), columns, pasts, self.last.prices[self.universe.is_modelled]
+        )
+        return True
+
+    def _forecast(self, record: bool) -> Forecast | None:
+        if self.model is None:
+            return None
+        last, symbols = self.last, self.symbols
+        chosen: Bools | slice = slice(None)
+        published: Ints = np.arange(len(symbols))
+        trading = last.trading
+        membership: dict[str, Any] = {"young": [], "left_out": []}
+        if self._is_open:
+            chosen, modelled = self.universe.to_publish(last), self.universe.is_modelled
+            symbols, published = tuple(last.named(chosen)), np.flatnonzero(chosen[modelled])
+            trading, membership = last.trading[modelled], self.universe.quality(last, chosen)
+        if not (outlook := self.model.outlook(published, trading, record)):
+            return None
+        quality = last.quality(symbols, chosen) | membership
+        quality["origins"] = len(self.model.estimator.library)
+        quality["suspected_splits"] = self.split_watch.summary(last.timed)
+        return Forecast(
+            seq=self.seq,
+            time=last.time or 0,
+            symbols=symbols,
+            horizons=self.settings.forecast_horizons,
+            levels=self.settings.quantiles,
+            last=last.prices[chosen].copy(),
+            diagnostics=outlook.diagnostics,
+            quality=quality,
+            track_record=outlook.track_record,
+            events=listed_events(outlook.jumps, published, symbols, self.settings),
+            _known_summary=outlook.summary,
+            _paths=outlook.paths,
+            _analogs=outlook.analogs,
+            _settings=self.settings,
+            _timed=last.timed,
+        )
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """Those that a bar holds. In an open universe, a forecast may have fewer."""
+        return self.last.symbols
+
+    @property
+    def _is_open(self) -> bool:
+        return self.settings.universe == "open"
 
     @property
     def bars_seen(self) -> int:
-        return self._last.bars
+        return self.last.bars
 
     @property
     def last_time(self) -> int | None:
-        return self._last.time
+        return self.last.time
 
     @property
     def unpriced(self) -> list[str]:
-        """Symbols with no price yet. Warm-up starts once there are none."""
-        return self._last.named(np.isnan(self._last.prices))
+        """The symbols whose first price the warm-up is waiting for."""
+        return [] if self.model else self.last.named(np.isnan(self.last.prices))
 
     @property
     def bars_until_forecast(self) -> int:
-        return self._estimator.bars_until_ready(
-            self._standardiser.profiles.unbroken if self._standardiser else -1
-        )
+        if self.model:
+            return self.model.estimator.bars_until_ready(self.model.preset.unbroken)
+        return bars_until_ready(self.settings, bars=0, n_origins=0, unbroken=-1)
 
     def why_no_forecast(self) -> str:
         if self.bars_seen and self.unpriced:
-            return f"{', '.join(self.unpriced)} never had a price; leave that out with --symbols"
+            return (
+                f"{', '.join(self.unpriced)} never had a price; leave that out with --symbols, "
+                "or use --universe open"
+            )
         seen = f"{self.bars_seen:,} bars were given"
-        if self._estimator.bars < self.bars_seen:
-            seen += f", {self._estimator.bars:,} of them with every symbol"
-        if self.bars_seen > 1 and not len(self._estimator.library) and self._last.flat.all():
+        if self.model and self.model.estimator.bars < self.bars_seen:
+            seen += f", {self.model.estimator.bars:,} of them with every symbol"
+        has_origins = bool(self.model and len(self.model.estimator.library))
+        if self.bars_seen > 1 and not has_origins and self.last.flat.all():
             seen += ", but the prices never moved"
-        elif self._last.gaps:
-            seen += f", broken by {self._last.gaps:,} gaps"
+        elif self.last.gaps:
+            seen += f", broken by {self.last.gaps:,} gaps"
         return (
             f"too little history: {seen}, and the first forecast needs "
             f"{self.bars_until_forecast:,} more; give more history, a smaller --bar "
@@ -133,100 +259,34 @@ class Engine(snapshot.Stored):
     @property
     def running_refit(self) -> "Future[Any] | None":
         """A refit under way. ``snapshot`` would wait for it."""
-        return self._estimator.schedule.running
+        return self.model.estimator.schedule.running if self.model else None
 
     @property
     def awaited_refit(self) -> "Future[Any] | None":
         """A refit that the next ``update`` would wait for."""
-        is_next = self._estimator.schedule.bars_to_effect(self._estimator.bars) == 1
-        return self.running_refit if is_next else None
+        if self.model is None:
+            return None
+        estimator = self.model.estimator
+        return (
+            self.running_refit if estimator.schedule.bars_to_effect(estimator.bars) == 1 else None
+        )
 
     def counts(self) -> dict[str, int]:
-        labelling = self._estimator.labelling
+        labelling = self.model.estimator.labelling if self.model else None
         return labelling.counts.fields() if labelling else {}
+
+    def horizon_end(self, time: int) -> int:
+        """A time by which the forecast from a bar that ends at ``time`` is expected to end."""
+        preset = self.model.preset if self.model else None
+        if isinstance(preset, AdaptivePreset) and preset.volatility.seasonality:
+            return preset.volatility.seasonality.horizon_end(time, self.settings.window + 1)
+        return time
 
     def renumber(self, seq: int) -> None:
         """Make the next forecast number ``seq + 1``, as after a rebuild from stored bars."""
         self.seq = seq
         if self.forecast:
             self.forecast = replace(self.forecast, seq=seq)
-
-    def update(self, bar: Bar) -> Step:
-        """Learn one bar. A bar that is refused leaves the state as it was."""
-        self._last.check(bar)
-        if self._last.update(bar):
-            bar = replace(bar, after_gap=True)
-        prices = self._last.prices
-        if self._standardiser is None:
-            if np.isnan(prices).any():
-                return Step(None, NO_CHANGES)
-            self._standardiser = Standardiser(self._last, self.settings)
-        drifted = False
-        if outcome := self._record.update(prices, bar.after_gap):
-            drifted = self._drift.update(outcome.surprise)
-            if self._conformal:
-                self._conformal.update(outcome)
-        count_changes = self._learn(bar, self._standardiser, drifted)
-        if labelling := self._estimator.labelling:
-            self.seq += 1
-            self.forecast = self._forecast(self._standardiser, labelling, record=True)
-        return Step(self.forecast, count_changes)
-
-    def _learn(self, bar: Bar, standardiser: Standardiser, drifted: bool) -> CountChanges:
-        library, number = self._estimator.library, self._estimator.bars + 1
-        if bar.after_gap:
-            library.drop_waiting()
-        today, due = standardiser.update(number, bar, self._last), library.due(number)
-        future = standardiser.future(due, library) if due else None
-        count_changes = self._estimator.update(
-            today, standardiser.is_usable(today), future, drifted, self._executor
-        )
-        if self._comovement and self._conformal:
-            self._comovement.update(standardiser.surprises)
-            self._comovement.adjust(library, self._conformal.log_portfolio)
-        return count_changes
-
-    def _paths(self, standardiser: Standardiser, labelling: Labelling) -> WeightedPaths:
-        settings, library, scale = self.settings, self._estimator.library, standardiser.volatility
-        if self._conformal:
-            scale = scale * self._conformal.widths()
-        if self._comovement:
-            scale = scale * self._comovement.narrowing
-        weights = self._estimator.weights(labelling)
-        floored = not settings.differences and (settings.adaptive or self._conformal is not None)
-        return WeightedPaths(
-            library.shapes, library.common.rows, library.pulls, weights, scale, floored
-        )
-
-    def _forecast(
-        self, standardiser: Standardiser, labelling: Labelling, record: bool = False
-    ) -> Forecast:
-        library, paths = self._estimator.library, self._paths(standardiser, labelling)
-        quantiles, mean, profits = library.sorted_columns.summarise(paths, self._levels)
-        var, es = tail_risk(profits, paths.weights.ravel(), RISK_LEVELS)
-        if record:
-            self._record.expect(quantiles.take(self._tracked, axis=2), var, self._last.trading)
-        if self.settings.horizons:
-            steps = np.array(self.settings.horizons) - 1
-            quantiles, mean, var, es = (part[steps] for part in (quantiles, mean, var, es))
-        if len(self._published) < len(self._levels):
-            quantiles = quantiles.take(self._published, axis=2)
-        return Forecast(
-            seq=self.seq,
-            time=self._last.time or 0,
-            symbols=self.symbols,
-            horizons=self.settings.forecast_horizons,
-            levels=self.settings.quantiles,
-            last=self._last.prices.copy(),
-            diagnostics=self._estimator.diagnostics(labelling, paths.weights),
-            quality=self._last.quality() | {"origins": len(library)},
-            track_record=self._record.summary(),
-            _known_summary=Summary(quantiles, mean, var, es),
-            _paths=paths,
-            _analogs=AnalogOrigins(library.times.rows, labelling.keys.rows, labelling.classes.rows),
-            _settings=self.settings,
-            _timed=self._last.timed,
-        )
 
     def snapshot(self) -> bytes:
         return snapshot.dump(self, SNAPSHOT_VERSION, self.settings)
@@ -235,26 +295,19 @@ class Engine(snapshot.Stored):
     def restore(
         cls,
         data: bytes,
-        symbols: Sequence[str],
+        symbols: Sequence[str] | None,
         settings: ModelSettings,
         *,
         timed: bool = True,
         executor: Executor | None = None,
     ) -> "Engine":
-        """The caller vouches that ``settings`` are the snapshot's, but for ``OUTPUT_SETTINGS``."""
+        """``settings`` must be the snapshot's, but for ``OUTPUT_SETTINGS`` or an opened universe.
+
+        Given no ``symbols``, it takes the snapshot's own.
+        """
         engine = snapshot.build(migrate(*snapshot.parse(data, settings)))
-        if not isinstance(engine, cls) or (engine.symbols, engine._last.timed) != (
-            tuple(symbols),
-            timed,
-        ):
+        is_ours = isinstance(engine, cls) and engine.last.timed == timed
+        if not is_ours or engine.symbols != tuple(symbols or engine.symbols):
             raise InputError("the model snapshot belongs to another panel")
         engine._executor = executor
         return engine
-
-
-def warm_kernels(preset: str = "adaptive") -> None:
-    """Compile or load every kernel now, so that no live bar waits for one."""
-    small = {"preset": preset, "window": 2, "warmup": 30, "history": 20, "calibration_rate": 1}
-    engine = Engine(("a", "b"), ModelSettings.parse(small))
-    for step in range(1, 51):  # past the first eviction, and the regression's first Newton step
-        engine.update(Bar(step, 2 + np.sin([step, step**2])))

@@ -12,11 +12,13 @@ import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.errors import InputError
+from craft_stream.market.events import Event
 from craft_stream.market.instruments import parse_currency, parse_instruments
 from craft_stream.market.times import format_time
 from craft_stream.model import notebook
 from craft_stream.model.craft.correspondence import CorrespondenceCounts
 from craft_stream.model.settings import ModelSettings
+from craft_stream.model.volatility.event_effects import EventJump
 from craft_stream.risk import distribution
 from craft_stream.risk.density import Marginal
 from craft_stream.risk.distribution import Paths, Summary
@@ -60,6 +62,8 @@ class Forecast:
     diagnostics: dict[str, Any]
     quality: dict[str, Any]
     track_record: dict[str, Any]
+    events: list[dict[str, Any]]
+    """The scheduled events within the horizons."""
     _paths: Paths
     _analogs: AnalogOrigins
     _settings: ModelSettings
@@ -110,6 +114,7 @@ class Forecast:
             "diagnostics": self.diagnostics,
             "quality": self.quality,
             "track_record": self.track_record,
+            "events": self.events,
         }
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -253,7 +258,8 @@ class Forecast:
     @cached_property
     def _quotes(self) -> Quotes:
         ages, flat = self.quality["stale_bars"], self.quality["flat"]
-        return Quotes(self.symbols, self.last, self._settings.differences, ages, flat)
+        left_out = self.quality["left_out"]
+        return Quotes(self.symbols, self.last, self._settings.differences, ages, flat, left_out)
 
     @property
     def _steps(self) -> Ints:
@@ -272,6 +278,34 @@ class Forecast:
                 f"horizon {horizon!r} is not forecast; there are {list(self.horizons)}"
             )
         return int(horizon) - 1
+
+
+def listed_events(
+    jumps: Sequence[EventJump], published: Ints, symbols: tuple[str, ...], settings: ModelSettings
+) -> list[dict[str, Any]]:
+    """Each event with the first horizon that it widens, and the symbols that it concerns."""
+    names = dict(zip(published.tolist(), symbols, strict=True)) if jumps else {}
+    listed: dict[Event, dict[str, Any]] = {}
+    for jump in jumps:
+        moved = [names[column] for column in jump.target.columns.tolist() if column in names]
+        horizon = next((h for h in settings.forecast_horizons if h > jump.step), None)
+        if not (moved and horizon):
+            continue
+        event = jump.event
+        # A date is named by its middle, which falls on that date in UTC wherever it was meant.
+        time = format_time((event.start + event.end) // 2)
+        entry = listed.setdefault(
+            event,
+            {
+                "time": time if event.start == event.end else time[:10],
+                "name": event.name,
+                "importance": event.importance or None,
+                "horizon": horizon,
+                "symbols": [],
+            },
+        )
+        entry["symbols"] = list(dict.fromkeys(entry["symbols"] + moved))
+    return list(listed.values())
 
 
 # For the service. They are not members, since every member of a ``Forecast`` is public.

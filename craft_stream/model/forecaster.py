@@ -1,5 +1,6 @@
 """The engine for use from Python, one bar at a time."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from numbers import Integral
@@ -16,6 +17,8 @@ from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
 from craft_stream.model.saved_file import read_engine, write_engine
 from craft_stream.model.settings import ModelSettings
+
+logger = logging.getLogger(__name__)
 
 Values = Mapping[str, float | None] | Sequence[float | None] | Floats
 Moment = date | str | np.datetime64 | int
@@ -86,7 +89,8 @@ class Forecaster:
             self._engine = Engine(self.symbols, self._engine.settings, timed=timed)
         elif timed != self._timed and not isinstance(close, Bar):
             raise InputError("give a time with every bar or with none")
-        self._engine.update(bar)
+        for warning in self._engine.update(bar).warnings:
+            logger.warning("%s", warning)
         self._timed = timed if self._timed is None else self._timed
 
     def forecast(self) -> Forecast:

@@ -13,6 +13,7 @@ from craft_stream.errors import InputError
 from craft_stream.model.snapshot import Record, damaged_snapshot
 
 SNAPSHOT_VERSION = 2
+_SYMPTOMS = AttributeError, IndexError, KeyError, TypeError, ValueError  # of a malformed tree
 
 
 def migrate(version: int, engine: Record) -> Record:
@@ -23,7 +24,9 @@ def migrate(version: int, engine: Record) -> Record:
     try:
         for older in range(version, SNAPSHOT_VERSION):
             _MIGRATIONS[older](engine)
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+    except InputError:
+        raise
+    except _SYMPTOMS as error:
         raise damaged_snapshot(repr(error)) from None
     return engine
 
@@ -39,36 +42,27 @@ def _records(value: Any) -> Iterator[Record]:
 
 
 # Version 1 stored Python's own names. By class: the tag, and the fields renamed or dropped.
+_WINDOW = {"_buffer": "rows", "_start": None, "_end": None}
 _VERSION_1_NAMES: dict[str, tuple[str, dict[str, str | None]]] = {
     "Basis": ("basis", {}),
-    "Calibration": ("conformal", {}),
-    "ColumnWindow": ("column_window", {"_buffer": "rows", "_start": None, "_end": None}),
-    "Comovement": ("comovement", {}),
+    "Calibration": ("conformal", {"_breach_gain": None, "log_portfolio": None}),
+    "ColumnWindow": ("column_window", _WINDOW),
     "Correspondence": ("correspondence_counts", {}),
     "DriftDetector": ("drift_detector", {}),
-    "Engine": (
-        "engine",
-        {"_tape": "last", "_shaper": "standardiser", "_calibration": "conformal"}
-        | dict.fromkeys(("_levels", "_published", "_tracked", "_horizons", "_steps")),
-    ),
     "Estimator": ("estimator", {}),
     "Extremeness": ("extremeness", {}),
     "FactorRegimes": ("factor_regimes", {}),
-    "Features": ("features", {}),
     "Fit": ("fit", {}),
     "Labelling": ("labelling", {}),
-    "LevelRegression": ("level_regression", {"_prior": None}),
-    "Library": ("library", {}),
+    "Library": ("library", {"common": None, "pulls": None}),
     "OnlineSVD": ("online_svd", {"_bared": "cancelled"}),
-    "Origin": ("origin", {}),
+    "Origin": ("origin", {"scale": None, "known": None}),
     "Profiles": ("profiles", {}),
     "RefitSchedule": ("refit_schedule", {"_cause": "next_cause"}),
     "RegimeMap": ("regime_map", {}),
-    "RowWindow": ("row_window", {"_buffer": "rows", "_start": None, "_end": None}),
-    "Scaler": ("volatility", {"_seasons": "seasonality"}),
+    "RowWindow": ("row_window", _WINDOW),
     "Seasons": ("seasonality", {"_timetables": "closures"}),
-    "Shaper": ("standardiser", {"scaler": "model", "scale": "volatility"}),
-    "Tape": ("last_prices", {"stretch": "root_bars"}),
+    "Tape": ("last_prices", {"stretch": None}),
     "Timetable": ("closure_schedule", {}),
     "TrackRecord": (
         "track_record",
@@ -78,31 +72,80 @@ _VERSION_1_NAMES: dict[str, tuple[str, dict[str, str | None]]] = {
 }
 
 
-def _from_version_1(engine: Record) -> None:
+def _rename_version_1(engine: Record) -> None:
+    """Parts that have no successor keep their tags, and only lose their fields' underscores."""
     for record in _records(engine):
-        record.tag, names = _VERSION_1_NAMES[record.tag]
+        record.tag, names = _VERSION_1_NAMES.get(record.tag, (record.tag, {}))
         renamed = {names.get(old, old.lstrip("_")): value for old, value in record.fields.items()}
-        record.fields = {name: value for name, value in renamed.items() if name}
-        if record.tag == "seasonality":
-            _unpack_seasonality(record.fields)
-        elif record.tag == "level_regression":
-            _unpack_regression(record.fields)
+        fields = record.fields = {name: value for name, value in renamed.items() if name}
+        if record.tag == "last_prices":
+            fields["silent_before"] = np.zeros_like(fields["stale_for"])
+        elif record.tag == "refit_schedule":
+            fields["reindexings"] = []
+        elif record.tag == "track_record":
+            fields["equal"] = np.full(fields["trading"].shape, 1 / fields["trading"].shape[1])
+        elif record.tag == "seasonality":
+            # Factor and evidence were the first axis, and five tables led the symbols' periods.
+            fields["panel_cells"] = np.moveaxis(fields.pop("shared"), 0, -1).copy()
+            fields["own_cells"] = np.moveaxis(fields.pop("own"), 0, -1).copy()
+            periods = fields.pop("visits")
+            fields["panel_periods"] = periods[:, :, :5].copy()
+            fields["own_periods"] = periods[:, :, 5:].copy()
 
 
-def _unpack_seasonality(fields: dict[str, Any]) -> None:
-    """Factor and evidence were the first axis, and five panel tables led the symbols' periods."""
-    fields["panel_cells"] = np.moveaxis(fields.pop("shared"), 0, -1).copy()
-    fields["own_cells"] = np.moveaxis(fields.pop("own"), 0, -1).copy()
-    periods = fields.pop("visits")
-    fields["panel_periods"] = periods[:, :, :5].copy()
-    fields["own_periods"] = periods[:, :, 5:].copy()
+def _from_version_1(engine: Record) -> None:
+    """The paper preset goes on exactly. The adaptive one needs ``model/upgrade.py``."""
+    _rename_version_1(engine)
+    old = engine.fields
+    settings, shaper, n_symbols = old["settings"], old["shaper"], len(old["symbols"])
+    model = None
+    if shaper and shaper.fields["scaler"]:
+        raise InputError("the model snapshot is of an earlier adaptive model, and needs its bars")
+    if shaper:
+        bars = old["estimator"].fields["bars"]
+        preset = {"settings": settings, "profiles": shaper.fields["profiles"], "bars": bars}
+        feedback = {"settings": settings, "hedges": None, "conformal": old["calibration"]}
+        feedback |= {"record": old["record"], "drift": old["drift"]}
+        parts = {"preset": Record("paper_preset", preset), "feedback": Record("feedback", feedback)}
+        model = Record("panel_model", parts | {"settings": settings, "estimator": old["estimator"]})
+    universe = {
+        "is_modelled": np.full(n_symbols, model is not None),
+        "n_prices": np.zeros(n_symbols, np.int64),
+        "longest_silence": np.zeros(n_symbols, np.int64),
+        "waiting": {},
+    }
+    engine.tag = "engine"
+    engine.fields = {
+        "settings": settings,
+        "seq": old["seq"],
+        "last": old["tape"],
+        "universe": Record("universe", universe),
+        "model": model,
+        "split_watch": Record("split_watch", {"suspects": []}),
+    }
 
 
-def _unpack_regression(fields: dict[str, Any]) -> None:
-    """The moves and the long-run sizes were the last two rows of the features."""
-    recent = fields.pop("recent").fields
-    for name, part in (("features", slice(-2)), ("moves", -2), ("long_runs", -1)):
-        fields[name] = Record("row_window", recent | {"rows": recent["rows"][:, part]})
+def carried_from_version_1(engine: Record) -> dict[str, Any]:
+    """The parts of an adaptive model that outlive it. There are none if it had not started.
+
+    Its regression had the same regressors but for slightly other half-lives. What it had added to
+    its own prior, at the first and the last horizon, is now added to the network.
+    """
+    try:
+        _rename_version_1(engine)
+        if not (shaper := engine.fields["shaper"]):
+            return {}
+        scaler = shaper.fields["scaler"].fields
+        regression = scaler["regression"].fields
+        learnt = (regression["coefficients"] - regression["prior"])[[0, -1]]
+        return {
+            "seasonality": scaler["seasons"],
+            "regression": (learnt, regression["information"]),
+            "record": engine.fields["record"],
+            "last": engine.fields["tape"],
+        }
+    except _SYMPTOMS as error:
+        raise damaged_snapshot(repr(error)) from None
 
 
 _MIGRATIONS: dict[int, Callable[[Record], None]] = {1: _from_version_1}

@@ -15,8 +15,6 @@ Level = Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]
 PAPER_DEFAULTS = {"shrinkage": 1.0, "distance_weight": 1.0, "calibration_rate": 0.0}
 OUTPUT_SETTINGS = frozenset({"quantiles", "seed"})
 """They choose what is read off a forecast, and change nothing that is learnt."""
-MAX_COLUMNS = 4000
-"""Symbols × window. The online SVD holds a square matrix of that side for each space."""
 MAX_CELLS = 100_000_000
 """Symbols × window × history."""
 
@@ -30,6 +28,9 @@ class ModelSettings(Settings):
     )
     returns: Returns = Field(
         "simple", description="Use difference for yields, spreads and prices that cross zero."
+    )
+    universe: Literal["fixed", "open"] = Field(
+        "fixed", description="fixed waits for every symbol; open lets symbols list, end and change."
     )
     window: int = Field(10, ge=1, le=250, description="Bars in a backward or forward profile.")
     horizons: Annotated[tuple[int, ...], CommaSeparated] = Field(
@@ -95,6 +96,8 @@ class ModelSettings(Settings):
     def _consistent(self) -> Self:
         if not all(1 <= horizon <= self.window for horizon in self.horizons):
             raise ValueError(f"horizons must lie between 1 and the window ({self.window})")
+        if self.universe == "open" and not self.adaptive:
+            raise ValueError("--universe open needs the adaptive preset; leave out --preset paper")
         if self.history < 2 * self.min_segment:
             raise ValueError(f"history must be at least twice min_segment ({self.min_segment})")
         least = 2 * self.window + max(2 * self.min_segment, 10) + self.refit_lag
@@ -105,12 +108,11 @@ class ModelSettings(Settings):
         return self
 
     def check_size(self, n_symbols: int) -> None:
-        columns = n_symbols * self.window
-        if columns > MAX_COLUMNS or columns * self.history > MAX_CELLS:
+        if n_symbols * self.window * self.history > MAX_CELLS:
             raise InputError(
-                f"the panel is too large: {n_symbols} symbols × window {self.window} may be at "
-                f"most {MAX_COLUMNS:,}, and times history {self.history} at most {MAX_CELLS:,}; "
-                "use fewer symbols, or lower --window or --history"
+                f"the panel is too large: {n_symbols:,} symbols × window {self.window} × history "
+                f"{self.history:,} may be at most {MAX_CELLS:,}, which takes about 3 GB; lower "
+                "--history or --window, or use fewer symbols"
             )
 
     @property

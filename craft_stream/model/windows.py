@@ -5,7 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from craft_stream.arrays import Ints
 from craft_stream.model.snapshot import Stored, StoredForm
+
+NEW = -1
+"""Among the columns that a ``reindex`` is given, a symbol that had none before."""
+
+
+def take_columns(values: NDArray[Any], columns: Ints, fill: Any, axis: int = -1) -> NDArray[Any]:
+    """Each symbol's values in its new place. ``columns`` holds the old places, or ``NEW``."""
+    if values.shape[axis] == 0:
+        values = np.insert(values, 0, fill, axis)
+    taken = values.take(columns, axis)
+    np.moveaxis(taken, axis, -1)[..., columns == NEW] = fill
+    return taken
 
 
 class RowWindow(Stored):
@@ -38,6 +51,10 @@ class RowWindow(Stored):
             return None
         self._start += 1
         return self._buffer[self._start - 1]
+
+    def reindex(self, columns: Ints, fill: Any) -> None:
+        """For rows whose last axis is the symbols."""
+        self.replace(take_columns(self.rows, columns, fill))
 
     def replace(self, rows: NDArray[Any]) -> None:
         room = max(64, len(rows) // 8)

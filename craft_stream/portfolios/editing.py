@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from craft_stream.errors import InputError
 from craft_stream.portfolios.stored import MOST_NAMES, PortfolioSet, StoredVersion
 from craft_stream.protocol import limits
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from craft_stream.store.connection import RedisAway
 from craft_stream.store.portfolio_hash import PortfolioHash
 

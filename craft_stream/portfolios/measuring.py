@@ -8,7 +8,7 @@ import numpy as np
 from craft_stream.errors import InputError
 from craft_stream.market.instruments import Instruments
 from craft_stream.model.forecast import Forecast, paths_of, quotes_of
-from craft_stream.protocol.portfolios import Limit, Portfolio, check_known
+from craft_stream.protocol.positions import Limit, Portfolio, check_known
 from craft_stream.risk.portfolio import PortfolioRisk, portfolio_risk
 from craft_stream.risk.valuation import Quotes, Valuation
 

@@ -16,7 +16,7 @@ from pydantic import TypeAdapter
 from craft_stream.portfolios.editing import Changes
 from craft_stream.portfolios.stored import INSTRUMENTS, PortfolioSet, StoredVersion
 from craft_stream.protocol import limits
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 
 _KEPT_DIGESTS = 16
 _ANY: TypeAdapter[Any] = TypeAdapter(Any)

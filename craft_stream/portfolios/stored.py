@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from craft_stream.market.instruments import Instrument, Instruments
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from craft_stream.store.meta import damaged
 from craft_stream.store.portfolio_hash import PortfolioFields, new_revision
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from craft_stream.protocol.portfolios import Measure
+from craft_stream.protocol.positions import Measure
 
 PanelState = Literal["warming_up", "live", "stale", "market_shut", "feed_down", "ended"]
 ErrorCode = Literal[
@@ -159,6 +159,8 @@ class ForecastMessage(Model):
     diagnostics: dict[str, Any] = {}
     track_record: dict[str, Any] = {}
     quality: dict[str, Any]
+    events: list[dict[str, Any]] = []
+    """The scheduled events within the horizons."""
     model: ModelStamp | None = None
     limit_events: list[LimitChange] = []
     instruments_version: int = 0

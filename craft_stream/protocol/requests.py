@@ -6,7 +6,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from craft_stream.errors import InputError
 from craft_stream.protocol import limits
-from craft_stream.protocol.portfolios import Amounts, Horizon, Portfolio, PortfolioName, Strict
+from craft_stream.protocol.positions import Amounts, Horizon, Portfolio, PortfolioName, Strict
 from craft_stream.settings import CommaSeparated
 
 Section = Literal["returns", "prices", "portfolios", "diagnostics", "track_record"]

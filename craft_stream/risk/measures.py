@@ -4,15 +4,12 @@ Weights are non-negative and sum to one. Samples run along the first axis.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 from numba import njit
 
-from craft_stream.arrays import Floats, Ints
-
-TIE = 1e-11
-"""Accumulated weight this close to a level has reached it, whatever the rounding."""
+from craft_stream.arrays import Floats
+from craft_stream.risk.binned_quantiles import select_quantiles, selector
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Sequence[float] | Floats) -> Floats:
@@ -20,14 +17,18 @@ def weighted_quantiles(values: Floats, weights: Floats, levels: Sequence[float] 
 
     ``values`` is (n_samples, ...), and the result is (..., n_levels).
     """
-    columns = np.ascontiguousarray(values.reshape(len(values), -1).T)
-    wanted = np.asarray(levels, dtype=float) - TIE
-    quantiles = np.empty((len(columns), len(wanted)))
-    for column, found in zip(columns, quantiles, strict=True):
-        order = np.argsort(column)
-        ranks = np.searchsorted(np.cumsum(weights[order]), wanted)
-        found[:] = column[order[np.minimum(ranks, len(order) - 1)]]
-    return quantiles.reshape(*values.shape[1:], len(wanted))
+    columns = np.ascontiguousarray(values.reshape(len(values), -1).T, dtype=float)
+    order = np.argsort(levels)
+    found = np.empty((len(columns), len(order)))
+    _quantiles(columns, weights.astype(float), np.array(levels, float)[order], found)
+    return found.take(order.argsort(), axis=1).reshape(*values.shape[1:], len(order))
+
+
+@njit(cache=True, nogil=True)
+def _quantiles(columns, weights, levels, found):  # type: ignore[no-untyped-def]
+    work = selector(weights, 0.0)
+    for column in range(len(columns)):
+        select_quantiles(columns[column], work, levels, found[column])
 
 
 def tail_risk(
@@ -38,17 +39,31 @@ def tail_risk(
     VaR at level c is the smallest loss that is exceeded with probability at most 1 - c.
     ES is the mean of the worst 1 - c of the weight: VaR + E[(loss - VaR)+] / (1 - c).
     """
-    columns = np.ascontiguousarray(profits.reshape(len(profits), -1).T, dtype=float)
-    tails, widest_first = _tails(tuple(levels))
-    found = np.empty((2, len(columns), len(tails)))
-    _select_tails(columns, weights.astype(float), tails, widest_first, found)
-    shape = (*profits.shape[1:], len(tails))
-    return found[0].reshape(shape), found[1].reshape(shape)
+    losses = np.subtract(0.0, profits.reshape(len(profits), -1).T, dtype=float, order="C")
+    order = np.argsort(levels)
+    found = np.empty((2, len(losses), len(order)))
+    fill_tail_risk(losses, weights.astype(float), np.array(levels, float)[order], *found)
+    var, es = found.take(order.argsort(), axis=2).reshape(2, *profits.shape[1:], len(order))
+    return var, es
 
 
-@lru_cache(maxsize=64)
-def _tails(levels: tuple[float, ...]) -> tuple[Floats, Ints]:
-    return 1.0 - np.array(levels), np.argsort(levels)
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _mean_excess(losses, weights, threshold):  # type: ignore[no-untyped-def]
+    excess = 0.0
+    for i in range(len(losses)):
+        excess += weights[i] * (losses[i] - threshold if losses[i] > threshold else 0.0)
+    return excess
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def fill_tail_risk(losses, weights, levels, var, es):  # type: ignore[no-untyped-def]
+    """As ``tail_risk``, for each row of ``losses`` at ascending ``levels``."""
+    work = selector(weights, 0.0)
+    for row in range(len(losses)):
+        select_quantiles(losses[row], work, levels, var[row])
+        for at in range(len(levels)):
+            excess = _mean_excess(losses[row], weights, var[row, at])
+            es[row, at] = var[row, at] + excess / (1 - levels[at])
 
 
 def tail_weights(profits: Floats, weights: Floats, var: float, level: float) -> Floats:
@@ -56,63 +71,3 @@ def tail_weights(profits: Floats, weights: Floats, var: float, level: float) -> 
     beyond = np.where(profits < -var, weights, 0.0)
     tied = np.where(profits == -var, weights, 0.0)
     return (beyond + tied * ((1 - level - beyond.sum()) / tied.sum())) / (1 - level)
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
-def _select_tails(columns, weights, tails, widest_first, found):  # type: ignore[no-untyped-def]
-    """Weighted quickselect, among the samples left by a rough first cut."""
-    size, few = columns.shape[1], min(columns.shape[1], 1024)
-    picks = np.empty(size, np.uint32)
-    tail_values, tail_masses = np.empty(size), np.empty(size)
-    values, masses = np.empty(size), np.empty(size)
-    for column in range(columns.shape[0]):
-        samples = columns[column]
-        total, squares = 0.0, 0.0
-        for i in range(few):
-            total += samples[i]
-            squares += samples[i] * samples[i]
-        spread = np.sqrt(abs(squares / few - (total / few) ** 2))
-        cut = total / few - 1.2 * spread
-        for attempt in range(3):
-            count, mass = np.uint64(0), 0.0
-            for i in range(size):
-                picks[count] = i
-                count += np.uint64(samples[i] <= cut)
-            for i in range(count):
-                tail_values[i], tail_masses[i] = samples[picks[i]], weights[picks[i]]
-            for i in range(count):
-                mass += tail_masses[i]
-            if mass > tails[widest_first[0]] + 2 * TIE:
-                break
-            cut = cut + 0.7 * spread if attempt == 0 else np.inf
-        for level in widest_first:
-            remaining, below, pivot = count, 0.0, 0.0
-            for i in range(count):
-                values[i], masses[i] = tail_values[i], tail_masses[i]
-            while remaining:
-                pivot = values[remaining >> np.uint64(1)]
-                less, equal = 0.0, 0.0
-                for i in range(remaining):
-                    less += masses[i] if values[i] < pivot else 0.0
-                    equal += masses[i] if values[i] == pivot else 0.0
-                side = -1.0
-                if below + less <= tails[level] + TIE:
-                    below, side = below + less + equal, 1.0
-                    if below > tails[level] + TIE:
-                        break
-                kept = np.uint64(0)
-                for i in range(remaining):
-                    value = values[i]
-                    values[kept], masses[kept] = value, masses[i]
-                    kept += np.uint64(side * value > side * pivot)
-                remaining = kept
-            kept = np.uint64(0)  # the narrower tails lie within this one
-            for i in range(count):
-                value = tail_values[i]
-                tail_values[kept], tail_masses[kept] = value, tail_masses[i]
-                kept += np.uint64(value <= pivot)
-            count, excess = kept, 0.0
-            for i in range(count):
-                excess += tail_masses[i] * (pivot - tail_values[i])
-            found[0, column, level] = 0.0 - pivot
-            found[1, column, level] = excess / tails[level] - pivot

@@ -29,6 +29,8 @@ class Quotes:
     """Returns are changes of price, not ratios."""
     stale_bars: Sequence[int]
     flat: Sequence[str]
+    left_out: Sequence[str] = ()
+    """The panel's other symbols, which cannot be forecast at this bar."""
 
     @cached_property
     def columns(self) -> dict[str, int]:
@@ -36,6 +38,8 @@ class Quotes:
 
     def column(self, symbol: str) -> int:
         if not isinstance(symbol, str) or symbol not in self.columns:
+            if isinstance(symbol, str) and symbol in self.left_out:
+                raise InputError(f"{symbol!r} cannot be forecast: it is too new, or has ended")
             more = ", ..." if len(self.symbols) > _SYMBOLS_SHOWN else ""
             shown = ", ".join(self.symbols[:_SYMBOLS_SHOWN]) + more
             raise InputError(f"unknown symbol {symbol!r}; the panel has {shown}")

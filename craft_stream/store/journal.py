@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import orjson
 
-from craft_stream.market.bars import Bar
+from craft_stream.market.actions import Action
+from craft_stream.market.bars import NO_INPUTS, Bar, Inputs, SymbolChange
+from craft_stream.market.events import Event
 from craft_stream.model.settings import ModelSettings
 
 SNAPSHOT_EVERY = 125
@@ -17,7 +20,9 @@ SHORTEST_JOURNAL = 1000
 
 _HEADER = struct.Struct("<qB")
 _ARRAYS = ("close", "volume", "high", "low", "variance")
+_HAS_INPUTS = 0x40
 _AFTER_GAP = 0x80
+_INPUTS_LENGTH = struct.Struct("<I")
 
 
 class SnapshotId(NamedTuple):
@@ -55,9 +60,13 @@ def _checksum(body: bytes) -> bytes:
 
 
 def encode_bar(bar: Bar) -> bytes:
-    """The time, flags, each array that is present as little-endian doubles, and a CRC-32."""
+    """The time, flags, any inputs as JSON, each array as little-endian doubles, and a CRC-32."""
     flags = _AFTER_GAP if bar.after_gap else 0
     parts = []
+    if bar.inputs != NO_INPUTS:
+        flags |= _HAS_INPUTS
+        text = _encode_inputs(bar.inputs)
+        parts += [_INPUTS_LENGTH.pack(len(text)), text]
     for bit, name in enumerate(_ARRAYS):
         if (values := getattr(bar, name)) is not None:
             flags |= 1 << bit
@@ -73,5 +82,38 @@ def decode_bar(data: bytes) -> Bar:
         raise ValueError("a stored bar fails its checksum")
     time, flags = _HEADER.unpack_from(body)
     names = [name for bit, name in enumerate(_ARRAYS) if flags >> bit & 1]
-    rows = np.frombuffer(body, "<f8", offset=_HEADER.size).reshape(len(names), -1).copy()
-    return Bar(time, **dict(zip(names, rows, strict=True)), after_gap=bool(flags & _AFTER_GAP))
+    inputs, offset = NO_INPUTS, _HEADER.size
+    if flags & _HAS_INPUTS:
+        [length] = _INPUTS_LENGTH.unpack_from(body, offset)
+        offset += _INPUTS_LENGTH.size + length
+        inputs = _decode_inputs(body[offset - length : offset])
+    rows = np.frombuffer(body, "<f8", offset=offset).reshape(len(names), -1).copy()
+    arrays = dict(zip(names, rows, strict=True))
+    return Bar(time, **arrays, after_gap=bool(flags & _AFTER_GAP), inputs=inputs)
+
+
+def _encode_inputs(inputs: Inputs) -> bytes:
+    change = inputs.change
+    stored = {
+        "events": [[e.start, e.end, e.name, e.symbols, e.importance] for e in inputs.events],
+        "actions": [[a.time, a.symbol, a.split, a.dividend] for a in inputs.actions],
+        "next_ends": inputs.next_ends,
+        "change": change and {"before": change.before, "after": change.after, "past": change.past},
+    }
+    return orjson.dumps({name: value for name, value in stored.items() if value})
+
+
+def _decode_inputs(text: bytes) -> Inputs:
+    stored, change = orjson.loads(text), None
+    if found := stored.get("change"):
+        past = {symbol: list(map(tuple, prices)) for symbol, prices in found["past"].items()}
+        change = SymbolChange(tuple(found["before"]), tuple(found["after"]), past)
+    return Inputs(
+        events=tuple(
+            Event(start, end, name, tuple(symbols), importance)
+            for start, end, name, symbols, importance in stored.get("events", ())
+        ),
+        actions=tuple(Action(*row) for row in stored.get("actions", ())),
+        next_ends=tuple(stored.get("next_ends", ())),
+        change=change,
+    )

@@ -11,7 +11,7 @@ from craft_stream.model.settings import ModelSettings
 from craft_stream.portfolios.monitor import Measurement
 from craft_stream.protocol.encoding import encode_forecast
 from craft_stream.protocol.messages import Source
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.store.meta import fingerprint
 
 REPLAY = "replay"

@@ -1,6 +1,7 @@
 """One panel in a worker: a bar goes through the engine, into the write buffer, then to Redis."""
 
 import asyncio
+import logging
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -24,6 +25,8 @@ from craft_stream.store.write_buffer import Snapshot, WriteBuffer
 from craft_stream.worker.panel_spec import PanelSpec
 from craft_stream.worker.portfolio_keeper import BarInput, PortfolioKeeper
 from craft_stream.worker.refit_thread import RefitExecutor
+
+logger = logging.getLogger(__name__)
 
 _PUBLISH_SECONDS = 0.002
 """A refit waits this long after its bar's commit, while the forecast goes out."""
@@ -180,7 +183,9 @@ class PanelPipeline:
         has_backlog = bool(self._buffer.pending)
         if self.spec.model.refit_lag and not has_backlog and not backfill:
             self._refits.hold()
-        forecast, count_changes = self.engine.update(bar)
+        forecast, count_changes, warnings, _ = self.engine.update(bar)
+        for warning in warnings:
+            logger.warning("%s: %s", self.spec.name, warning)
         given = BarInput(forecast, self.position.seq + 1, bar.after_gap, backfill, splits or {})
         self._buffer.add(bar, self._portfolios.output_of(given), count_changes, cursor, received_at)
         if has_backlog:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from craft_stream.clock import SYSTEM_CLOCK, Clock
 from craft_stream.errors import InputError, ServiceError
-from craft_stream.model.engine import warm_kernels
 from craft_stream.model.forecast import Forecast
+from craft_stream.model.warming import warm_kernels
 from craft_stream.portfolios.monitor import Monitor
 from craft_stream.portfolios.seeding import Arrival, Seed
 from craft_stream.protocol.messages import PanelState
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.store.connection import RedisAway, RedisClient
 from craft_stream.store.lease import Lease, LeaseLost, new_worker_id
 from craft_stream.store.meta import Definition, Position
@@ -197,7 +197,7 @@ class Worker:
                 stored = await load(self.reader, spec.name)
                 recovered = await asyncio.to_thread(recover, spec.name, stored, wanted, refits)
             # A rebuilt model is stored at once, and a snapshot needs the result of its refit.
-            if recovered.rebuilt_because:
+            if recovered.news:
                 await refits.finish(recovered.engine.running_refit)
         finally:
             await _stop(renewals)
@@ -221,15 +221,13 @@ class Worker:
         panel = PanelPipeline(
             spec, recovered.engine, refits, lease, buffer, keeper, report, self.clock
         )
-        await panel.adopt(is_rebuilt=bool(recovered.rebuilt_because))
+        await panel.adopt(is_rebuilt=bool(recovered.news))
         position = panel.position
-        if recovered.rebuilt_because:
+        if recovered.news:
             logger.warning(
-                "%s: rebuilt from %s stored bars, because %s. Forecasts up to seq %d stay as "
-                "they were.",
+                "%s: %s. Forecasts up to seq %d stay as they were.",
                 spec.name,
-                f"{len(stored.journal):,}",
-                recovered.rebuilt_because,
+                recovered.news,
                 position.seq,
             )
         elif position.bars:

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tomllib
 
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from tests.support.browser import required
 from tests.support.desk import ROOT, check_against_schema, in_loop, line_with, open_desk
 

@@ -46,7 +46,7 @@ def test_a_symbol_that_wakes_after_warmup_gets_a_full_distribution():
     assert widths(forecasts[360:]).mean() == pytest.approx(0.01, rel=0.3)
 
 
-def test_thin_hours_on_short_bars_do_not_wreck_the_scale():
+def test_thin_hours_on_short_bars_do_not_wreck_the_volatility():
     random = np.random.default_rng(0)
     thin = (np.arange(1600) // 400 % 2 == 0)[:, None]
     returns = random.normal(0, 1e-4, (1600, 2)) * (~thin | (random.random((1600, 2)) < 0.06))
@@ -83,12 +83,14 @@ def test_a_rise_in_correlation_raises_portfolio_risk_but_not_a_symbols():
         size=(900, 6)
     )
     bars = bars_of(prices_of(0.01 * shocks))
-    on, off = (
-        forecasts_of(bars, window=3, warmup=890, calibration_rate=rate)[-1] for rate in (1, 0)
-    )
-    assert on.portfolio().var[0, 0] > 1.12 * off.portfolio().var[0, 0]
-    assert on.correlation(1)[0, 1] > off.correlation(1)[0, 1] + 0.08
-    assert np.mean([width(on, i) / width(off, i) for i in range(6)]) == pytest.approx(1, abs=0.06)
+    forecasts = forecasts_of(bars, window=3, warmup=700)
+    for span, low, high in ((slice(700, 750), 0, 0.2), (slice(850, 900), 0.45, 0.75)):
+        found, realised = forecasts[span], 0.01 * shocks[span].std()
+        correlations = [one.correlation(1)[np.triu_indices(6, 1)] for one in found]
+        assert low < np.mean(correlations) < high
+        assert np.mean([widths(found, symbol) for symbol in range(6)]) == pytest.approx(
+            realised, 0.15
+        )
 
 
 def test_conformal_correction_restores_coverage_when_the_model_is_wrong():

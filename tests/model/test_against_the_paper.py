@@ -24,7 +24,7 @@ def test_every_bar_equals_the_batch_estimator(settings, levels):
     )
     fits, reached, stored = {}, set(), {}
     for today, bar in enumerate(bars):
-        forecast, (replace, changes) = engine.update(bar)
+        forecast, (replace, changes), *_ = engine.update(bar)
         stored = {} if replace else stored
         for field, by in changes.items():
             stored[field] = stored.get(field, 0) + by

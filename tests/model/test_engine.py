@@ -117,7 +117,7 @@ def test_the_move_across_a_gap_is_never_learnt(preset):
         bars_of(prices, after_gap=np.arange(130) == 100), preset=preset, **SMALL
     )
     assert max(np.abs(f.paths()[0]).max() for f in forecasts[100:]) < 0.2
-    assert forecasts[-1].quality["origins"] == 130 - 8 - 8
+    assert forecasts[-1].quality["origins"] == 130 - 8 - (8 if preset == "paper" else 1)
     assert (forecasts[-1].quality["gaps"], forecasts[-1].quality["bars_since_gap"]) == (1, 29)
 
 
@@ -195,8 +195,8 @@ def test_a_panel_that_never_moves_is_not_given_a_riskless_forecast():
 
 
 def test_a_panel_past_the_size_limit_is_refused():
-    with pytest.raises(InputError, match="401 symbols × window 10"):
-        engine_for([Bar(0, np.ones(401))])
+    with pytest.raises(InputError, match="5,001 symbols × window 10"):
+        engine_for([Bar(0, np.ones(5001))])
 
 
 @pytest.mark.parametrize("name", ["fx_daily", "fx_1h"])

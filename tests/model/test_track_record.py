@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scoringrules
 
-from craft_stream.model.monitoring.scoring import TRACKED_LEVELS
+from craft_stream.model.monitoring.counters import TRACKED_LEVELS
 from tests.support.markets import bars_of, forecasts_of, prices_of, steady_prices, switching_prices
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from craft_stream.model.monitoring.counters import BREACHES, INSIDE, N_COUNTERS, SCORED, WELL_INSIDE
 from craft_stream.model.monitoring.coverage_tests import ALARM, WARNING, verdict
-from craft_stream.model.monitoring.scoring import BREACHES, INSIDE, N_COUNTERS, SCORED, WELL_INSIDE
 
 
 def record(scored, horizon):

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from numba.core.dispatcher import Dispatcher
 
-from craft_stream.model.engine import Engine, warm_kernels
+from craft_stream.model.engine import Engine
+from craft_stream.model.warming import warm_kernels
 from craft_stream.model.settings import ModelSettings
 from tests.support.markets import bars_of, switching_prices
 

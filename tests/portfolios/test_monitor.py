@@ -12,7 +12,7 @@ from craft_stream.portfolios.editing import client_change
 from craft_stream.portfolios.monitor import Monitor
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol.encoding import encode
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from tests.support.markets import SMALL, switching_prices
 
 SYMBOLS = ("EURUSD", "SAP", "ES")

@@ -6,7 +6,7 @@ from craft_stream.portfolios.editing import client_change, lost_changes
 from craft_stream.portfolios.seeding import Arrival, Seed
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol import limits
-from craft_stream.protocol.portfolios import Portfolio, PortfolioSettings
+from craft_stream.protocol.positions import Portfolio, PortfolioSettings
 
 START, HANDOVER, FAILOVER, REPLAY = (
     Arrival[n] for n in ("START", "HANDOVER", "FAILOVER", "REPLAY")

@@ -18,7 +18,7 @@ from craft_stream.model.settings import ModelSettings
 from craft_stream.portfolios.measuring import measure
 from craft_stream.protocol.encoding import encode_forecast
 from craft_stream.protocol.freshness import freshness_of, with_fresh_flag, without_freshness
-from craft_stream.protocol.portfolios import Portfolio, PortfolioSettings
+from craft_stream.protocol.positions import Portfolio, PortfolioSettings
 from craft_stream.protocol.requests import EVERYTHING
 from tests.support.desk import SMALL_MODEL, check_against_schema
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from craft_stream import Forecaster, InputError, read_history
+from craft_stream.model.paths.historical import HistoricalPaths
 from craft_stream.risk.distribution import summarise
-from craft_stream.risk.paths import WeightedPaths
 from craft_stream.risk.stress import ConditionalPaths
 from craft_stream.risk.valuation import Quotes
 from tests.support.markets import SMALL, bars_of, forecasts_of, switching_prices
@@ -16,9 +16,8 @@ LEVELS = [0.01, 0.05, 0.5, 0.95, 0.99]
 def paths_of(draws):
     """Draws are (n_paths, n_steps, n_symbols). They get unequal weights, and no mirror images."""
     weights = np.random.default_rng(1).uniform(0.5, 1, len(draws))
-    weights = np.array([weights / weights.sum(), 0 * weights])
-    ones = np.ones(draws.shape[1:])
-    return WeightedPaths(draws, np.zeros(draws.shape[:2]), 0 * ones, weights, ones, False)
+    span = draws.reshape(len(draws), -1).T.copy(), 0, len(draws)
+    return HistoricalPaths(span, weights / weights.sum(), np.ones(draws.shape[1:]), False)
 
 
 def conditional(draws, step, moves, differences=True):

@@ -117,7 +117,7 @@ def test_seq_goes_on_even_if_the_new_settings_must_warm_up_first(valkey):
 @pytest.mark.parametrize(
     "change, reason",
     [
-        (lambda client: redefine(client, model_version=MODEL_VERSION - 1), "earlier version"),
+        (lambda client: redefine(client, model_version=0), "earlier version"),
         (lambda client: client.delete(KEYS.snapshots), "no recent snapshot"),
     ],
 )

@@ -29,5 +29,10 @@ def test_it_opens_and_carries_on(any_redis, path):
     assert [orjson.loads(one)["seq"] - first for one in forecasts] == list(range(len(kept) + 15))
     expected, counts = unbroken(BARS + 15)
     got, wanted = (orjson.loads(run[-1])["returns"]["quantiles"] for run in (forecasts, expected))
-    np.testing.assert_allclose(got, wanted, rtol=1e-6, atol=1e-12)
-    assert stored_counts(any_redis.client, KEYS) == counts
+    if path.stem.endswith(f"-model-{MODEL_VERSION}"):
+        np.testing.assert_allclose(got, wanted, rtol=1e-4, atol=1e-7)
+        assert stored_counts(any_redis.client, KEYS) == counts
+    else:
+        np.testing.assert_allclose(np.ptp(got, axis=2), np.ptp(wanted, axis=2), rtol=0.2)
+    scored = [orjson.loads(one)["track_record"]["scored"][0] for one in forecasts]
+    assert scored == list(range(scored[0], scored[0] + len(forecasts)))

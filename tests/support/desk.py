@@ -22,7 +22,7 @@ from craft_stream.market.bars import Bar
 from craft_stream.market.times import MINUTE
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.messages import Message
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.store.connection import connect_url
 from craft_stream.store.reader import Reader
 from craft_stream.worker.panel_spec import PanelSpec

@@ -54,3 +54,36 @@ def width(forecast, symbol=0, horizon=0):
     """Of the 90% interval, in standard deviations of a normal distribution."""
     quantiles = dict(zip(forecast.levels, forecast.quantiles[horizon, symbol], strict=True))
     return (quantiles[0.95] - quantiles[0.05]) / 3.29
+
+
+def correlated_returns(n_bars, n_symbols, share=0.5, seed=0):
+    """Normal returns of 1%, every pair of which has the correlation ``share``."""
+    random = np.random.default_rng(seed)
+    own = random.normal(size=(n_bars, n_symbols))
+    return 0.01 * (share**0.5 * random.normal(size=(n_bars, 1)) + (1 - share) ** 0.5 * own)
+
+
+def risk(forecast, weights, horizon=1, level=0.95):
+    """The mean of the long and the short VaR."""
+    sides = (weights, {symbol: -weight for symbol, weight in weights.items()})
+    asked = {"levels": [level], "horizons": [horizon]}
+    return np.mean([forecast.portfolio(weights=side, **asked).var[0, 0] for side in sides])
+
+
+def assert_one_distribution(forecast):
+    paths, weights = forecast.paths()
+    quantiles = np.quantile(paths, forecast.levels, 0, weights=weights, method="inverted_cdf")
+    np.testing.assert_array_equal(forecast.quantiles, np.moveaxis(quantiles, 0, -1))
+    np.testing.assert_allclose(forecast.mean, np.tensordot(weights, paths, 1), atol=1e-13)
+    equal = forecast.message()["portfolios"]["equal"]
+    np.testing.assert_allclose(equal["es"]["0.99"], forecast.portfolio(levels=[0.99]).es[:, 0])
+
+
+def assert_restarts_change_nothing(bars, every=7, **settings):
+    unbroken, restarted = engine_for(bars, **settings), engine_for(bars, **settings)
+    for number, bar in enumerate(bars):
+        expected, found = unbroken.update(bar), restarted.update(bar)
+        assert (wire(found.forecast), *found[1:]) == (wire(expected.forecast), *expected[1:])
+        if number % every == 0:
+            restarted = Engine.restore(restarted.snapshot(), None, restarted.settings)
+            assert wire(restarted.forecast) == wire(expected.forecast)

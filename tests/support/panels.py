@@ -11,7 +11,7 @@ from craft_stream.evaluation.study.plan import Plan
 from craft_stream.evaluation.study.price_arrays import PriceArrays
 from craft_stream.market.bars import Bar
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 
 
 def garch_closes(n_bars, n_symbols, seed=0):

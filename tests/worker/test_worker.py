@@ -10,7 +10,7 @@ import pytest
 import redis
 
 from craft_stream.errors import InputError, ServiceError
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.store import committer
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.worker_report import decode_report

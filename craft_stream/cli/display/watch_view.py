@@ -12,7 +12,7 @@ from rich.text import Text
 from craft_stream.cli.display.forecast_table import forecast_table
 from craft_stream.client.asynchronous import AsyncClient, Disconnected, Event
 from craft_stream.protocol.messages import ForecastMessage, Status
-from craft_stream.protocol.portfolios import check_known
+from craft_stream.protocol.positions import check_known
 from craft_stream.text import plain
 
 _REDRAW_SECONDS = 0.25

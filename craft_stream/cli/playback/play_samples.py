@@ -21,7 +21,7 @@ from craft_stream.files.settings import ReadSettings
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.samples import sample_path
 from craft_stream.sources.replay.driver import ReplayProgress, replay_panel, replay_spec
 from craft_stream.store.connection import connect

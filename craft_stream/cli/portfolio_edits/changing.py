@@ -10,7 +10,7 @@ from craft_stream.cli.portfolio_edits.positions_file import PositionsFile
 from craft_stream.client.asynchronous import AsyncClient
 from craft_stream.errors import InputError
 from craft_stream.protocol.messages import StoredPortfolio
-from craft_stream.protocol.portfolios import Limit
+from craft_stream.protocol.positions import Limit
 from craft_stream.text import printable
 
 Table = dict[str, Any]

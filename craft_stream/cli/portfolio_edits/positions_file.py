@@ -14,7 +14,7 @@ from craft_stream.cli.config import read_text, read_toml
 from craft_stream.errors import InputError
 from craft_stream.files.cells.numbers import decimal_votes, plain_number
 from craft_stream.market.instruments import OTHERS, describe
-from craft_stream.protocol.portfolios import Portfolio, PortfolioSettings
+from craft_stream.protocol.positions import Portfolio, PortfolioSettings
 from craft_stream.protocol.requests import explain
 
 Table = dict[str, Any]

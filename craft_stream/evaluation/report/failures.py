@@ -14,7 +14,7 @@ from craft_stream.evaluation.report.wording import (
 from craft_stream.evaluation.scoring.aggregates import TableRow
 from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
-from craft_stream.protocol.portfolios import EQUAL
+from craft_stream.protocol.positions import EQUAL
 
 RISK_TESTS = ("kupiec_p", "christoffersen_p", "es_p", "traffic_light")
 LOSS_TITLES = {

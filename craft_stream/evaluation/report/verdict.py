@@ -13,7 +13,7 @@ from craft_stream.evaluation.report.wording import (
 )
 from craft_stream.evaluation.scoring.aggregates import TableRow
 from craft_stream.evaluation.scoring.result_tables import ResultTables, select
-from craft_stream.protocol.portfolios import EQUAL
+from craft_stream.protocol.positions import EQUAL
 
 FEW_ORIGINS = 250
 """Fewer independent outcomes than a Basel year say little about a 1% tail."""

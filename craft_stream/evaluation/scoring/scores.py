@@ -10,7 +10,7 @@ from numba import njit
 from scipy.spatial.distance import cdist
 
 from craft_stream.arrays import Floats, Ints
-from craft_stream.risk.measures import TIE
+from craft_stream.risk.binned_quantiles import TIE
 
 EXACT_ENERGY_PATHS = 256
 _PAIRS = 4096

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from craft_stream.arrays import Floats
-from craft_stream.protocol.portfolios import EQUAL
+from craft_stream.protocol.positions import EQUAL
 
 LONG_SHORT_DRAWS = 3
 MOMENTUM_SKIP = 20

@@ -12,7 +12,7 @@ from craft_stream.evaluation.study.families import Family
 from craft_stream.evaluation.study.origins import MOST_SCORED_CELLS
 from craft_stream.evaluation.study.plan import Plan
 from craft_stream.market.instruments import Instruments
-from craft_stream.protocol.portfolios import EQUAL, Portfolio
+from craft_stream.protocol.positions import EQUAL, Portfolio
 from craft_stream.risk.valuation import Quotes
 
 REBALANCE_BARS = 20

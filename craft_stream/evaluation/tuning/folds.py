@@ -37,7 +37,7 @@ def roll_candidates(
     ``goes_on(candidate, fold, losses so far)`` is asked in a fixed order, whatever the workers do.
     """
     states: dict[int, bytes | None] = dict.fromkeys(candidates)
-    losses = {key: np.empty((0, len(plan.horizons))) for key in candidates}
+    losses: dict[int, Floats] = {key: np.empty((0, len(plan.horizons))) for key in candidates}
     next_row = 0
     for fold, origins in enumerate(folds):
         stretch = bars[next_row : origins[-1] + 1]

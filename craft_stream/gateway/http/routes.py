@@ -25,7 +25,7 @@ from craft_stream.gateway.refusal import REDIS_AWAY, Refusal, as_refusal
 from craft_stream.gateway.stream.selection import render_whole
 from craft_stream.gateway.stream.session import Sessions
 from craft_stream.protocol.freshness import with_fresh_flag
-from craft_stream.protocol.portfolios import Strict
+from craft_stream.protocol.positions import Strict
 from craft_stream.protocol.requests import ForecastQuery, Subscription
 from craft_stream.store.connection import RedisAway
 

@@ -11,7 +11,7 @@ from craft_stream.gateway.stream.selection import positions
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import encode
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from craft_stream.protocol.requests import (
     GetAnalogs,
     GetCorrelation,

@@ -17,7 +17,7 @@ from craft_stream.gateway.stream.subscriber import Subscriber
 from craft_stream.market.times import SECOND
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol import limits
-from craft_stream.protocol.portfolios import check_name
+from craft_stream.protocol.positions import check_name
 from craft_stream.protocol.requests import (
     Ack,
     GetStress,

@@ -15,7 +15,7 @@ from craft_stream.gateway.stream.selection import positions
 from craft_stream.model.forecast import Forecast, paths_of, quotes_of
 from craft_stream.portfolios.measuring import Entry, measure
 from craft_stream.portfolios.stored import PortfolioSet
-from craft_stream.protocol.portfolios import Portfolio, check_known
+from craft_stream.protocol.positions import Portfolio, check_known
 from craft_stream.protocol.requests import GetProbability, GetStress, GetTrade
 from craft_stream.risk.distribution import chance, summarise
 from craft_stream.risk.portfolio import RISK_LEVELS

@@ -9,7 +9,7 @@ from craft_stream.errors import InputError
 from craft_stream.gateway.refusal import Refusal
 from craft_stream.protocol.encoding import encode
 from craft_stream.protocol.limits import MESSAGE_BYTES
-from craft_stream.protocol.portfolios import check_known
+from craft_stream.protocol.positions import check_known
 from craft_stream.protocol.requests import EVERYTHING, Section, Selection
 
 Message = dict[str, Any]

@@ -20,7 +20,7 @@ from craft_stream.gateway.stream.selection import render
 from craft_stream.market.times import SECOND
 from craft_stream.protocol.encoding import instruments_version_of
 from craft_stream.protocol.freshness import with_fresh_flag
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from craft_stream.protocol.requests import EVERYTHING, Subscription
 from craft_stream.store.connection import RedisAway
 

@@ -6,16 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from craft_stream.arrays import Floats
+from craft_stream.arrays import Floats, Ints
 from craft_stream.model.craft.correspondence import BACKOFF_LEVELS, Estimate, Key, entropy
 from craft_stream.model.craft.labelling import CountChanges, Labelling
-from craft_stream.model.craft.library import Library, Origin
+from craft_stream.model.craft.library import Library, NewProfiles
 from craft_stream.model.craft.refit import RefitSchedule
-from craft_stream.model.craft.weights import analog_weights, effective_origins
+from craft_stream.model.craft.weights import analog_weights
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
 
 NO_CHANGES = CountChanges(False, {})
+
+
+def bars_until_ready(settings: ModelSettings, bars: int, n_origins: int, unbroken: int) -> int:
+    """Before the first refit has begun."""
+    short = _origins_short(settings, n_origins)
+    for_origins = max(2 * settings.window - 1 - unbroken, 0) + short if short > 0 else 0
+    return max(for_origins + settings.refit_lag, settings.warmup - bars)
+
+
+def _origins_short(settings: ModelSettings, n_origins: int) -> int:
+    # A clean warm-up gives this many. Half will do, so that a gap or a halt need not delay it.
+    clean = settings.warmup - 2 * settings.window - settings.refit_lag
+    return min(max(clean // 2, 10), settings.history) - n_origins
 
 
 class Estimator(Stored):
@@ -38,7 +51,7 @@ class Estimator(Stored):
         self.schedule = RefitSchedule(settings)
         self.labelling: Labelling | None = None
         self.bars = 0
-        self._today = np.zeros(settings.window * n_symbols)
+        self._today = np.zeros(settings.window * n_symbols, self.library.backward.rows.dtype)
         self._angles = [0.0, 0.0]
         self._key: Key = ()
         self._backoffs = dict.fromkeys(BACKOFF_LEVELS, 0)
@@ -53,35 +66,16 @@ class Estimator(Stored):
             return 0
         if (left := self.schedule.bars_to_effect(self.bars)) is not None:
             return left
-        to_next_origin = max(2 * self._settings.window - 1 - unbroken, 0)
-        for_origins = to_next_origin + self._origins_short() if self._origins_short() > 0 else 0
-        return max(for_origins + self._settings.refit_lag, self._settings.warmup - self.bars)
-
-    def _origins_short(self) -> int:
-        settings = self._settings
-        # A clean warm-up gives this many. Half will do, so that a gap or a halt need not delay it.
-        clean = settings.warmup - 2 * settings.window - settings.refit_lag
-        return min(max(clean // 2, 10), settings.history) - len(self.library)
+        return bars_until_ready(self._settings, self.bars, len(self.library), unbroken)
 
     def update(
-        self,
-        today: Origin,
-        usable: bool,
-        matured: Floats | None,
-        drifted: bool,
-        executor: Executor | None,
+        self, new: NewProfiles | None, drifted: bool, executor: Executor | None
     ) -> CountChanges:
-        """``usable``: today may become an analog. ``matured``: the due origin's future."""
+        """``new`` is None for a bar that had nothing to teach."""
+        self.bars += 1
         if drifted:
             self.schedule.note_drift()
-        self.bars, self._today = today.number, today.backward
-        changes = NO_CHANGES
-        if usable:
-            self.library.open(today)
-        if matured is not None:
-            origin = self.library.admit(matured)
-            if self.labelling:
-                changes = self.labelling.add_newest(origin, matured)
+        changes = self._add(new) if new else NO_CHANGES
         self.library.track()
         self._measure_angles()
         replaced = self._adopt()
@@ -95,15 +89,43 @@ class Estimator(Stored):
         self._backoffs[self.estimate.backoff] += 1
         return CountChanges(True, self.labelling.counts.fields()) if replaced else changes
 
+    def replace_profiles(
+        self, backward: Floats, forward: Floats, today: Floats, columns: Ints
+    ) -> None:
+        """After the past has been corrected, or the symbols have changed to these ``columns``."""
+        n_symbols = len(self._today) // self._settings.window
+        self._today = today
+        self.library.refill(backward, forward)
+        self.schedule.reindex(n_symbols, columns)
+        fit = self.labelling.fit.reindexed(n_symbols, columns) if self.labelling else None
+        self.library.restart_svds(len(columns), fit.bases if fit else None)
+        if fit:
+            self.labelling = Labelling(fit, self.library, self._settings)
+            self._key = fit.backward.assign(today)
+            self.derive()
+
+    def _add(self, new: NewProfiles) -> CountChanges:
+        library, self._today = self.library, new.today.backward
+        if new.breaks:
+            library.drop_waiting()
+        is_due = library.due(new.today.number) is not None
+        if new.is_usable:
+            library.open(new.today)
+        if not is_due:
+            return NO_CHANGES
+        origin = library.admit(new.forward)
+        return self.labelling.add_newest(origin, new.forward) if self.labelling else NO_CHANGES
+
     def _refit_cause(self) -> str | None:
         if self.labelling:
             return self.schedule.reason(self.bars, max(self._angles))
         warm = self.bars >= self._settings.warmup - self._settings.refit_lag
-        return "first" if warm and self._origins_short() <= 0 else None
+        return "first" if warm and _origins_short(self._settings, len(self.library)) <= 0 else None
 
     def _adopt(self) -> bool:
         if fit := self.schedule.collect(self.bars):
             self.labelling = Labelling(fit, self.library, self._settings)
+            self.library.seed_svds(fit.bases)
             self._measure_angles()
         return fit is not None
 
@@ -139,7 +161,7 @@ class Estimator(Stored):
             "backoff_support": estimate.support,
             "shrinkage": fit.validation.shrinkage,
             "entropy": [entropy(row) for row in probabilities],
-            "effective_paths": effective_origins(weights),
+            "effective_paths": 1 / float(weights @ weights),
             "effective_targets": 1 / sum([w * w for w in fit.validation.target_weights.tolist()]),
             "validation": {name: copy(value) for name, value in fit.validation.accuracies.items()},
             "explained_variance": {

@@ -1,31 +1,43 @@
 """The sliding history of origins, and the online SVD of each of its profile spaces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from craft_stream.arrays import Bools, Floats, Ints
-from craft_stream.model.craft.svd import OnlineSVD
-from craft_stream.model.quantiles.sorted_columns import SortedColumns
+from craft_stream.arrays import Floats, Ints
+from craft_stream.model.craft.svd import Basis, OnlineSVD
+from craft_stream.model.craft.wide_svd import WideSVD
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import ColumnWindow, RowWindow
-from craft_stream.risk.paths import pulled
+
+_MOST_COLUMNS_FOR_MOMENTS = {"adaptive": 200, "paper": 4000}
+"""Past this the SVD keeps no square matrix. The paper's keeps it longer, for its exact angles."""
 
 
 @dataclass(frozen=True, eq=False)
 class Origin(Stored):
     """A bar whose future is not yet known."""
 
-    form = StoredForm("origin", "number", "time", "backward", "scale", "known", "volume")
+    form = StoredForm("origin", "number", "time", "backward", "volume")
 
     number: int
     time: int
     backward: Floats
-    scale: Floats
-    known: Bools
-    """The symbols whose scale means something."""
     volume: float
+
+
+class NewProfiles(NamedTuple):
+    """What one bar gives the library."""
+
+    today: Origin
+    is_usable: bool
+    """Today may become an analog."""
+    forward: Floats
+    """Of the origin a window ago: (window, n_symbols)."""
+    breaks: bool = False
+    """The futures of the waiting origins span a gap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +49,8 @@ class LibraryView:
     shapes: Floats
     volumes: Floats
     waiting: tuple[Origin, ...]
-    backward_svd: OnlineSVD
-    forward_svd: OnlineSVD
+    backward_svd: OnlineSVD | WideSVD
+    forward_svd: OnlineSVD | WideSVD
 
 
 def targets_of(shapes: Floats, settings: ModelSettings) -> Floats:
@@ -69,34 +81,71 @@ class Library(Stored):
 
     form = StoredForm(
         "library",
-        *("_settings", "numbers", "times", "volumes", "backward", "_forward"),
-        *("common", "pulls", "waiting", "backward_svd", "forward_svd"),
-        derived=("sorted_columns",),
+        *("_settings", "numbers", "times", "volumes", "backward", "forward", "waiting"),
+        *("backward_svd", "forward_svd"),
     )
 
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
         self._settings = settings
-        history, shape = settings.history, (settings.window, n_symbols)
-        self.numbers = RowWindow(history, dtype=np.int64)
-        self.times = RowWindow(history, dtype=np.int64)
-        self.volumes = RowWindow(history)
-        # Rescaled profiles are estimates, so single precision loses nothing, and it halves the
+        self.numbers = RowWindow(settings.history, dtype=np.int64)
+        self.times = RowWindow(settings.history, dtype=np.int64)
+        self.volumes = RowWindow(settings.history)
+        # Standardised profiles are estimates, so single precision loses nothing, and it halves the
         # memory that each bar has to read. The paper's are returns, and are kept exactly.
         dtype = np.float32 if settings.adaptive else np.float64
-        self.backward = ColumnWindow(history, (settings.window * n_symbols,), dtype)
-        self._forward = ColumnWindow(history, (settings.window * n_symbols,), dtype)
-        self.common = ColumnWindow(history, (settings.window,), dtype)
-        self.pulls = np.zeros(shape, dtype)
+        self.backward = ColumnWindow(settings.history, (settings.window * n_symbols,), dtype)
+        self.forward = ColumnWindow(settings.history, (settings.window * n_symbols,), dtype)
         self.waiting: list[Origin] = []
-        self.backward_svd = OnlineSVD(settings.window * n_symbols, settings.factors)
-        self.forward_svd = OnlineSVD(
-            target_of(np.empty(shape), settings).size, settings.forward_factors or settings.factors
-        )
-        self.derive()
+        self._start_svds(n_symbols)
 
-    def derive(self) -> None:
-        shapes = pulled(self.shapes, self.common.rows, self.pulls)
-        self.sorted_columns = SortedColumns(shapes, self._settings.history)
+    def _start_svds(self, n_symbols: int) -> None:
+        settings = self._settings
+        most = _MOST_COLUMNS_FOR_MOMENTS[settings.preset]
+        n_backward = settings.window * n_symbols
+        n_forward = target_of(np.empty((settings.window, n_symbols)), settings).size
+        self.backward_svd, self.forward_svd = (
+            OnlineSVD(n_columns, rank) if n_columns <= most else WideSVD(n_columns, rank)
+            for n_columns, rank in (
+                (n_backward, settings.factors),
+                (n_forward, settings.forward_factors or settings.factors),
+            )
+        )
+
+    def stored_fields(self) -> dict[str, Any]:
+        """The adaptive preset's profiles are left out, and ``refill`` puts them back."""
+        fields = super().stored_fields()
+        if self._settings.adaptive:
+            for name in ("backward", "forward"):
+                fields[name] = ColumnWindow(self._settings.history, (0,), np.float32)
+        return fields
+
+    def refill(self, backward: Floats, forward: Floats) -> None:
+        """``backward`` has a row for each origin and then each waiting one."""
+        self.backward.replace(backward[: len(self)])
+        self.forward.replace(forward)
+        profiles = zip(self.waiting, backward[len(self) :], strict=True)
+        self.waiting = [replace(origin, backward=row.copy()) for origin, row in profiles]
+
+    def restart_svds(self, n_symbols: int, bases: tuple[Basis, Basis] | None) -> None:
+        """After the profiles have changed."""
+        self._start_svds(n_symbols)
+        self.seed_svds(bases, anchor=True)
+
+    def seed_svds(self, bases: tuple[Basis, Basis] | None, anchor: bool = False) -> None:
+        """A wide SVD tracks the neighbourhood of its seed, so it is given each new fit's basis."""
+        spaces = (self.backward_svd, self._backward_rows), (self.forward_svd, self._forward_rows)
+        for place, (svd, rows) in enumerate(spaces):
+            if anchor or isinstance(svd, WideSVD):
+                if bases:
+                    svd.seed(bases[place])
+                svd.anchor(rows())
+                svd.step()
+
+    def _backward_rows(self) -> list[Floats]:
+        return [self.backward.rows, *(origin.backward[None] for origin in self.waiting)]
+
+    def _forward_rows(self) -> list[Floats]:
+        return [targets_of(self.shapes, self._settings)]
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -104,7 +153,7 @@ class Library(Stored):
     @property
     def shapes(self) -> Floats:
         """The forward profiles: (n_origins, n_steps, n_symbols)."""
-        rows = self._forward.rows
+        rows = self.forward.rows
         return rows.reshape(
             len(rows), self._settings.window, rows.shape[1] // self._settings.window
         )
@@ -125,22 +174,12 @@ class Library(Stored):
         self.times.push(origin.time)
         self.volumes.push(origin.volume)
         old_backward = self.backward.push(origin.backward)
-        old_forward = self._forward.push(shape.ravel())
+        old_forward = self.forward.push(shape.ravel())
         self.forward_svd.add(target_of(shape, self._settings))
         if old_forward is not None:
             self.backward_svd.remove(old_backward)
             self.forward_svd.remove(target_of(old_forward.reshape(shape.shape), self._settings))
-        common = np.add.reduce(shape, axis=1) / shape.shape[1]
-        self.common.push(common)
-        self.sorted_columns.push(pulled(shape, common, self.pulls))
         return origin
-
-    def pull(self, step: int, pulls: Floats) -> None:
-        """Set how much of the common move is added to each symbol, at one step of every path."""
-        self.pulls = self.pulls.copy()  # earlier forecasts keep theirs
-        self.pulls[step] = pulls
-        shapes = pulled(self.shapes[:, step], self.common.rows[:, step], self.pulls[step])
-        self.sorted_columns.rewrite(step, shapes)
 
     def drop_waiting(self) -> None:
         """Their futures span a gap."""
@@ -149,10 +188,9 @@ class Library(Stored):
 
     def track(self) -> None:
         if self.backward_svd.needs_anchor and len(self):
-            waiting = [origin.backward for origin in self.waiting]
-            self.backward_svd.anchor(np.vstack([self.backward.rows, *waiting]))
+            self.backward_svd.anchor(self._backward_rows())
         if self.forward_svd.needs_anchor and len(self):
-            self.forward_svd.anchor(targets_of(self.shapes, self._settings))
+            self.forward_svd.anchor(self._forward_rows())
         self.backward_svd.step()
         self.forward_svd.step()
 

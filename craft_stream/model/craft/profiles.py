@@ -31,6 +31,13 @@ class Profiles(Stored):
         """Of the origin a window ago, whose future is now complete. Overwritten likewise."""
         _describe(self._prices, self._differences, self.backward, self.forward)
 
+    def restate(self, symbol: int, before: float, after: float) -> None:
+        """Move a symbol's past prices as an action moved its last one."""
+        if self._differences:
+            self._prices[:, symbol] += after - before
+        else:
+            self._prices[:, symbol] *= after / before
+
     def update(self, prices: Floats, after_gap: bool) -> None:
         if after_gap:
             # The move across a gap is no return, so the past is shifted to meet the new price.

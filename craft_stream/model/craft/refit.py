@@ -10,10 +10,12 @@ from craft_stream.arrays import Floats, Ints
 from craft_stream.model.craft.library import Library, LibraryView, targets_of, volume_tilts
 from craft_stream.model.craft.rank_rules import choose_rank
 from craft_stream.model.craft.regimes import RegimeMap, fit_factor
-from craft_stream.model.craft.svd import OnlineSVD
+from craft_stream.model.craft.svd import Basis, OnlineSVD
 from craft_stream.model.craft.validation import Validation, validate
+from craft_stream.model.craft.wide_svd import WideSVD
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
+from craft_stream.model.windows import take_columns
 
 DRIFT_ANGLE = 45.0
 """Degrees between the online basis and the fitted one that bring a refit forward."""
@@ -50,6 +52,22 @@ class Fit(Stored):
     validation: Validation
     extremeness: Extremeness | None
 
+    @property
+    def bases(self) -> tuple[Basis, Basis]:
+        return self.backward.basis, self.forward.basis
+
+    def reindexed(self, n_symbols: int, columns: Ints) -> "Fit":
+        """For other symbols: ``columns`` holds the place that each had among ``n_symbols``."""
+        backward, forward = (
+            replace(space, basis=space.basis.reindexed(n_symbols, columns))
+            for space in (self.backward, self.forward)
+        )
+        extremeness = self.extremeness and Extremeness(
+            take_columns(self.extremeness.medians, columns, 0.0),
+            take_columns(self.extremeness.inverse_spreads, columns, 0.0),
+        )
+        return Fit(backward, forward, self.validation, extremeness)
+
 
 def refit(window: LibraryView, settings: ModelSettings) -> Fit:
     """A pure function of its arguments, so it may run on any thread."""
@@ -69,11 +87,15 @@ def refit(window: LibraryView, settings: ModelSettings) -> Fit:
 
 
 def _fit_space(
-    svd: OnlineSVD, numbers: Ints, rows: Floats, settings: ModelSettings, by_point: bool = False
+    svd: OnlineSVD | WideSVD,
+    numbers: Ints,
+    rows: Floats,
+    settings: ModelSettings,
+    by_point: bool = False,
 ) -> RegimeMap:
     """``by_point`` labels the past as today is labelled, without sight of its later bars."""
-    basis = svd.converge()
-    scores = basis.scores(np.asarray(rows, float, order="F"))
+    basis = svd.converge([rows])
+    scores = basis.scores(rows)
     factors, columns = zip(*(fit_factor(score, settings) for score in scores.T), strict=True)
     rank = choose_rank(settings.rank_rule, basis, scores, np.column_stack(columns))
     fitted = RegimeMap(
@@ -87,13 +109,14 @@ class RefitSchedule(Stored):
 
     form = StoredForm(
         "refit_schedule",
-        *("_settings", "_work", "_started", "_next_cause"),
+        *("_settings", "_work", "_reindexings", "_started", "_next_cause"),
         *("_drift_seen", "fitted_at", "cause", "count"),
     )
 
     def __init__(self, settings: ModelSettings) -> None:
         self._settings = settings
         self._work: Future[Fit] | Fit | None = None
+        self._reindexings: list[tuple[int, Ints]] = []
         self._started = 0
         self._next_cause = "first"
         self._drift_seen = False
@@ -101,10 +124,18 @@ class RefitSchedule(Stored):
         """The bar, the reason and the number of the fit in use."""
 
     def stored_fields(self) -> dict[str, Any]:
-        return super().stored_fields() | {"work": self._result()}
+        return super().stored_fields() | {"work": self._result(), "reindexings": []}
 
     def _result(self) -> Fit | None:
-        return self._work.result() if isinstance(self._work, Future) else self._work
+        fit = self._work.result() if isinstance(self._work, Future) else self._work
+        for n_symbols, columns in self._reindexings:
+            fit = fit and fit.reindexed(n_symbols, columns)
+        return fit
+
+    def reindex(self, n_symbols: int, columns: Ints) -> None:
+        """A fit under way is for the old symbols. It is moved over when it is ready."""
+        if self._work is not None:
+            self._reindexings.append((n_symbols, columns))
 
     @property
     def running(self) -> "Future[Fit] | None":
@@ -136,6 +167,7 @@ class RefitSchedule(Stored):
         """The fit that takes effect at this bar. Waits for it if it is late."""
         if self.bars_to_effect(bar) != 0:
             return None
-        fit, self._work = self._result(), None
+        fit = self._result()
+        self._work, self._reindexings = None, []
         self.fitted_at, self.cause, self.count = self._started, self._next_cause, self.count + 1
         return fit

@@ -19,6 +19,7 @@ from craft_stream.model.craft.correspondence import Key
 from craft_stream.model.craft.svd import MIN_SCALE, Basis
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
+from craft_stream.risk.distribution import blocks
 
 _MEAN, _SCALE, _PRIOR, _LOG_HEIGHT = range(4)  # a regime's terms
 
@@ -101,11 +102,15 @@ class RegimeMap(Stored):
 
     def assign_all(self, profiles: Floats) -> Ints:
         basis, labels = self.basis, np.empty((len(profiles), len(self.factors)), np.int64)
-        likeliest(profiles.astype(float, "C"), basis.mean, basis.projection, self._terms, labels)
+        for part in blocks(*profiles.shape):
+            rows = profiles[part].astype(float, "C")
+            likeliest(rows, basis.mean, basis.projection, self._terms, labels[part])
         return labels
 
     def assign(self, profile: Floats) -> Key:
-        return tuple(self.assign_all(profile[None]).tolist()[0])
+        basis, labels = self.basis, np.empty((1, len(self.factors)), np.int64)
+        likeliest(profile[None].astype(float), basis.mean, basis.projection, self._terms, labels)
+        return tuple(labels.tolist()[0])
 
     def label(self, origin: int, profile: Floats) -> Key:
         """A profile that the fit saw keeps its fitted label; a later one is assigned."""

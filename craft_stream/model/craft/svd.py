@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from craft_stream.arrays import Floats
+from craft_stream.arrays import Floats, Ints
 from craft_stream.model.snapshot import Stored, StoredForm
+from craft_stream.model.windows import take_columns
+from craft_stream.risk.distribution import blocks
 
 MIN_SCALE = 1e-8
 """The paper's s_min: the least standard deviation of a column, and of a regime."""
@@ -51,11 +53,41 @@ class Basis(Stored):
         return self.loadings.T[: np.count_nonzero(self.variances > 1e-9)].copy()
 
     def scores(self, rows: Floats) -> Floats:
-        return (rows - self.mean) @ self.projection
+        parts = (np.asarray(rows[part], float, order="F") for part in blocks(*rows.shape))
+        return np.vstack([(part - self.mean) @ self.projection for part in parts])
+
+    def reindexed(self, n_symbols: int, columns: Ints) -> "Basis":
+        """For other symbols. A new one counts for nothing until the next refit."""
+
+        def moved(values: Floats, fill: float) -> Floats:
+            by_symbol = values.reshape(-1, n_symbols, *values.shape[1:])
+            return take_columns(by_symbol, columns, fill, 1).reshape(-1, *values.shape[1:])
+
+        arrays = moved(self.mean, 0.0), moved(self.scale, 1.0), moved(self.loadings, 0.0)
+        return Basis(*arrays, self.variances, self.total_variance)
 
     def leading(self, rank: int) -> "Basis":
         loadings = np.ascontiguousarray(self.loadings[:, :rank])
         return Basis(self.mean, self.scale, loadings, self.variances[:rank], self.total_variance)
+
+
+def first_vectors(n_columns: int, rank: int) -> Floats:
+    """Orthonormal rows that point nowhere in particular."""
+    width = min(rank + _SPARE_VECTORS, n_columns)
+    start = np.random.default_rng(0).standard_normal((n_columns, width))
+    return np.linalg.qr(start)[0].T.copy()
+
+
+def seeded(vectors: Floats, basis: Basis) -> Floats:
+    """As many orthonormal rows, the first of which span the basis."""
+    return np.linalg.qr(np.vstack([basis.spanned, vectors])[: len(vectors)].T)[0].T.copy()
+
+
+def signed(vectors: Floats) -> Floats:
+    """Rows as loadings, each with its largest entry positive."""
+    loadings = vectors.T
+    largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(len(vectors))]
+    return np.ascontiguousarray(loadings * np.sign(largest))
 
 
 class OnlineSVD(Stored):
@@ -80,10 +112,8 @@ class OnlineSVD(Stored):
         self._products = np.zeros((n_columns, n_columns))
         self._peak = np.zeros(n_columns)
         self._changes, self._cancelled = 0, False
-        width = min(self.rank + _SPARE_VECTORS, n_columns)
-        start = np.random.default_rng(0).standard_normal((n_columns, width))
-        self._vectors = np.linalg.qr(start)[0].T.copy()
-        self.variances = np.zeros(width)
+        self._vectors = first_vectors(n_columns, self.rank)
+        self.variances = np.zeros(len(self._vectors))
         self.scale = np.full(n_columns, MIN_SCALE)
         self.total_variance = 0.0
 
@@ -103,9 +133,15 @@ class OnlineSVD(Stored):
         """Rounding has had time to build up, or the sums cancelled when large rows left."""
         return self._cancelled or self._changes > 16 * self.count + 1000
 
-    def anchor(self, rows: Floats) -> None:
-        """Recompute the moments from the window's rows."""
-        rows = np.array(rows, float, order="C")
+    def seed(self, basis: Basis) -> None:
+        self._vectors = seeded(self._vectors, basis)
+
+    def anchor(self, parts: list[Floats]) -> None:
+        """Recompute the moments from the window's rows, which come in parts."""
+        rows = np.array(np.vstack(parts), float, order="C")
+        self.count = len(rows)
+        if not self.count:
+            return
         self._anchor = rows.mean(axis=0)
         shifted = rows - self._anchor
         self._sums = shifted.sum(axis=0)
@@ -135,20 +171,18 @@ class OnlineSVD(Stored):
             setattr(twin, name, value.copy() if isinstance(value, np.ndarray) else value)
         return twin
 
-    def converge(self) -> Basis:
-        """Step until the leading vectors stop moving. Each one's largest entry is positive."""
+    def converge(self, parts: list[Floats]) -> Basis:
+        """Step until the leading vectors stop moving. The moments stand in for the ``parts``."""
         for _ in range(_MAX_STEPS if len(self.scale) <= _WIDE else _MAX_STEPS // 2):
             before = self._vectors[: self.rank].copy()
             self.step()
             moved = np.abs(self._vectors[: self.rank] - before).max(axis=1)
             if (moved * np.minimum(self.variances[: self.rank], 1.0)).max() < 1e-9:
                 break
-        loadings = self._vectors[: self.rank].T
-        largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(self.rank)]
         return Basis(
             mean=self._anchor + self._sums / self.count,
             scale=self.scale.copy(),
-            loadings=np.ascontiguousarray(loadings * np.sign(largest)),
+            loadings=signed(self._vectors[: self.rank]),
             variances=self.variances[: self.rank].copy(),
             total_variance=self.total_variance,
         )

@@ -59,7 +59,8 @@ def validate(keys: Ints, classes: Ints, weights: Floats, settings: ModelSettings
     if "shrinkage" in settings.validated:
         shrinkage = min(SHRINKAGE_GRID, key=lambda alpha: log_loss(predict(every, alpha)))
     probabilities = predict(every, shrinkage)
-    targets, hamming = np.ones(classes.shape[1]), np.ones(len(every))
+    targets: Floats = np.ones(classes.shape[1])
+    hamming: Floats = np.ones(len(every))
     if "targets" in settings.validated:
         targets = skill(probabilities)
     if "hamming" in settings.validated:

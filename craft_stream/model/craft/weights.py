@@ -16,8 +16,6 @@ from craft_stream.model.craft.library import Library, volume_tilts
 from craft_stream.model.settings import ModelSettings
 
 KERNEL_FLOOR = 1e-12
-MIRROR_WEIGHT = 0.5
-"""Of a path's mirror image, relative to the path. It damps the sample's drift."""
 _TINY = 1e-300
 
 
@@ -28,7 +26,7 @@ def analog_weights(
     today: Floats,
     settings: ModelSettings,
 ) -> Floats:
-    """(2, n_origins), summing to one: of the paths, then of their mirror images."""
+    """(n_origins,), summing to one."""
     if settings.distance_weight:
         kernel = _log_kernel(library, today)
         scores = np.multiply(kernel, settings.distance_weight, out=kernel).astype(float)
@@ -49,18 +47,9 @@ def analog_weights(
             labelling.classes.rows,
             scores,
         )
-    weights = np.empty((2, len(scores)))
-    _share_out(np.exp(scores, out=scores), MIRROR_WEIGHT if settings.adaptive else 0.0, weights)
+    weights = np.exp(scores, out=scores)
+    weights /= weights.sum()
     return weights
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
-def effective_origins(weights):  # type: ignore[no-untyped-def]
-    """Kish's effective sample size, with a path and its mirror image counted as one."""
-    squares = 0.0
-    for row in range(weights.shape[1]):
-        squares += (weights[0, row] + weights[1, row]) ** 2
-    return 1 / squares
 
 
 def _log_ratio(conditional: Floats, overall: Floats, settings: ModelSettings) -> Floats:
@@ -143,15 +132,3 @@ def _add_compatibility(logs, target_weights, weight, classes, scores):  # type: 
         highest = max(highest, score)
     for row in range(len(scores)):
         scores[row] -= highest
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
-def _share_out(masses, mirror, weights):  # type: ignore[no-untyped-def]
-    """Split each mass 1 : mirror between a path and its mirror image, to a total of one."""
-    total = 0.0
-    for row in range(len(masses)):
-        total += masses[row]
-    share = 1 / (total * (1 + mirror))
-    for row in range(len(masses)):
-        weights[0, row] = share * masses[row]
-        weights[1, row] = share * mirror * masses[row]

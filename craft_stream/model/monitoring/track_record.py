@@ -6,26 +6,28 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from craft_stream.arrays import Bools, Floats
-from craft_stream.model.monitoring.coverage_tests import verdict
-from craft_stream.model.monitoring.scoring import (
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.model.monitoring.counters import (
+    BOOTSTRAP,
     BOOTSTRAP_LOSS,
     COVERAGES,
     INSIDE,
     LOSS,
     N_COUNTERS,
+    OURS,
     SCORED,
+    SPAN,
     TRACKED_LEVELS,
     ScoredBar,
     score_matured,
 )
+from craft_stream.model.monitoring.coverage_tests import verdict
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
-from craft_stream.model.windows import RowWindow
+from craft_stream.model.windows import NEW, RowWindow, take_columns
 from craft_stream.risk.portfolio import RISK_LEVELS
 
-SPAN = 500
-"""The matured forecasts, at each horizon, that the record covers."""
+_FEWEST_RETURNS = 20
 _REFRESH = 5  # bars between recomputing one horizon of the bootstrap, to spread the cost
 
 _COVERAGE_NAMES, _RISK_NAMES = tuple(map(repr, COVERAGES)), tuple(map(repr, RISK_LEVELS))
@@ -37,7 +39,7 @@ class TrackRecord(Stored):
     form = StoredForm(
         "track_record",
         *("_settings", "_prices", "_gap_ids", "_gap_id", "_bars", "_open"),
-        *("_bootstrap", "_quantiles", "_var", "_trading", "_counters", "_sums"),
+        *("_bootstrap", "_quantiles", "_var", "_trading", "_equal", "_counters", "_sums"),
     )
 
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
@@ -51,10 +53,16 @@ class TrackRecord(Stored):
         self._quantiles = np.zeros((window, 2, window, n_symbols, len(TRACKED_LEVELS)))
         self._var = np.zeros((window, window, len(RISK_LEVELS)))
         self._trading = np.zeros((window, n_symbols), dtype=bool)
+        self._equal = np.zeros((window, n_symbols))
         self._counters = RowWindow(SPAN, (window, N_COUNTERS))
         self._sums = np.zeros((window, N_COUNTERS))
 
-    def update(self, prices: Floats, after_gap: bool) -> ScoredBar | None:
+    @property
+    def prices(self) -> Floats:
+        return self._prices.rows
+
+    def update(self, prices: Floats, priced: Bools, after_gap: bool) -> ScoredBar | None:
+        """A symbol is judged only if it is ``priced``. Otherwise its outcome is not known."""
         self._bars += 1
         if after_gap:
             self._gap_id, self._open = self._gap_id + 1, 0
@@ -63,21 +71,20 @@ class TrackRecord(Stored):
         if not self._open:
             return None
         counters, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
-        latest = self._prices.rows, self._settings.differences
-        forecasts = self._bars, self._open, self._quantiles, self._var, self._trading
+        latest = self._prices.rows, priced, self._settings.differences
+        forecasts = self._bars, self._open, self._quantiles, self._var, self._trading, self._equal
         any_scored, surprise = score_matured(*latest, *forecasts, counters, misses)
         if any_scored:
             expired = self._counters.push(counters)
             self._sums += counters if expired is None else counters - expired
         if self._bars % SPAN == 0:  # against rounding drift
             self._sums = np.array(self._counters.rows).sum(axis=0)
-        return ScoredBar(counters, misses, surprise)
+        return ScoredBar(misses, surprise)
 
-    def expect(self, quantiles: Floats, var: Floats, trading: Bools) -> None:
+    def expect(self, quantiles: Floats, var: Floats, trading: Bools, equal: Floats) -> None:
         """Note this bar's forecast, at every step and at the tracked levels.
 
-        Only symbols that are ``trading`` now will be judged. To choose them by whether they
-        trade later would be to choose by the outcome.
+        Only symbols that are ``trading`` now will be judged. ``equal`` holds the VaR's weights.
         """
         window = self._settings.window
         if self._bootstrap is None:
@@ -86,22 +93,57 @@ class TrackRecord(Stored):
             step = self._bars // _REFRESH % window
             self._bootstrap[step] = self._unconditional(step)
         slot = self._bars % window
-        self._quantiles[slot, 0], self._quantiles[slot, 1] = quantiles, self._bootstrap
-        self._var[slot], self._trading[slot] = var, trading
+        self._quantiles[slot, OURS] = quantiles
+        self._quantiles[slot, BOOTSTRAP] = self._bootstrap
+        self._var[slot] = var
+        self._trading[slot] = trading
+        self._equal[slot] = equal
         self._open = min(self._open + 1, window)
 
     def _unconditional(self, step: int) -> Floats:
-        """Quantiles of the history's own returns, or of zero if gaps have left none."""
+        """Quantiles of the history's own returns, or of zero if gaps have left none.
+
+        They are NaN for a symbol that has only just joined.
+        """
         prices, gap_ids, ahead = self._prices.rows, self._gap_ids.rows, step + 1
         returns = np.empty((prices.shape[1], max(len(prices) - ahead, 0)))
         count = _past_returns(prices, gap_ids, ahead, self._settings.differences, returns)
         if count == 0:
             return np.zeros((len(returns), len(TRACKED_LEVELS)))
         returns[:, :count].sort()
-        return returns.take(np.ceil(TRACKED_LEVELS * count).astype(np.int64) - 1, axis=1)
+        if not np.isnan(returns[:, count - 1]).any():
+            return returns.take(np.ceil(TRACKED_LEVELS * count).astype(np.int64) - 1, axis=1)
+        counts = (~np.isnan(returns[:, :count])).sum(axis=1, keepdims=True)
+        ranks = np.ceil(TRACKED_LEVELS * counts).astype(np.int64) - 1
+        return np.where(counts < _FEWEST_RETURNS, np.nan, np.take_along_axis(returns, ranks, 1))
 
-    def summary(self) -> dict[str, Any]:
-        """Lists hold one figure a horizon, or None where nothing has been scored yet."""
+    def restate(self, symbol: int, before: float, after: float) -> None:
+        """Move a symbol's prices as an action moved its last one."""
+        past = self._prices.rows[:, symbol]  # no view of these is kept
+        if self._settings.differences:
+            past += after - before
+        else:
+            past *= after / before
+
+    def restate_before_jump(self, symbol: int, jump: float, growth: float) -> None:
+        """The same, for the prices before a past change of ``jump`` in their logarithm."""
+        prices = self._prices.rows[:, symbol]
+        misses = np.nan_to_num(np.abs(np.diff(np.log(prices)) - jump), nan=np.inf)
+        if misses.min() < abs(jump) / 10:
+            prices[: misses.argmin() + 1] /= growth
+
+    def reindex(self, columns: Ints, prices: Floats) -> None:
+        """``prices`` are the newest, in the new columns."""
+        self._prices.reindex(columns, np.nan)
+        self._prices.rows[-1:, columns == NEW] = prices[columns == NEW]
+        self._quantiles = take_columns(self._quantiles, columns, 0.0, axis=3)
+        self._trading = take_columns(self._trading, columns, False)
+        self._equal = take_columns(self._equal, columns, 0.0)
+        if self._bootstrap is not None:
+            self._bootstrap = take_columns(self._bootstrap, columns, np.nan, axis=1)
+
+    def summary(self, hedge_sums: Ints | None) -> dict[str, Any]:
+        """Lists hold one figure per horizon, or None where nothing has been scored yet."""
         sums = self._sums.tolist()
         columns = list(
             zip(*[sums[horizon - 1] for horizon in self._settings.forecast_horizons], strict=True)
@@ -109,7 +151,7 @@ class TrackRecord(Stored):
         scored = columns[SCORED]
         share = _share if 0 in scored else operator.truediv
         shares = [list(map(share, counts, scored)) for counts in columns[INSIDE:]]
-        status, reason = verdict(sums)
+        status, reason = verdict(sums, hedge_sums)
         return {
             "status": status,
             "reason": reason,

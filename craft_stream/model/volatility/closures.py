@@ -54,11 +54,11 @@ class ClosureSchedule(Stored):
         knows_any = bool(self._weekly or self._daily)
         return knows_any and is_closure(self._next_step(self._last, bar_size), bar_size)
 
-    def upcoming(self, bar_size: int, count: int) -> list[int]:
-        """The end of the newest bar, then those of the next ``count``."""
+    def upcoming(self, after: int, bar_size: int, count: int) -> list[int]:
+        """The ends of the ``count`` bars that follow the one that ends at ``after``."""
         if bar_size and not (self._weekly or self._daily):
-            return list(range(self._last, self._last + (count + 1) * bar_size, bar_size))
-        times = [self._last]
+            return list(range(after + bar_size, after + (count + 1) * bar_size, bar_size))
+        times = [after]
         for _ in range(count):
             times.append(times[-1] + self._next_step(times[-1], bar_size))
-        return times
+        return times[1:]

@@ -1,5 +1,6 @@
 """How volatility and volume vary with the time of day, the day of the week and market closures."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -7,10 +8,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numba import njit
 
-from craft_stream.arrays import Floats
+from craft_stream.arrays import Floats, Ints
 from craft_stream.market.times import HOUR, SECOND
 from craft_stream.model.snapshot import Stored, StoredForm
-from craft_stream.model.volatility.cells import (
+from craft_stream.model.volatility.activity import SIZE, VOLUME
+from craft_stream.model.volatility.closures import ClosureSchedule, is_closure
+from craft_stream.model.volatility.seasonal_cells import (
     DAILY,
     N_CELLS,
     N_OWN_CELLS,
@@ -19,12 +22,12 @@ from craft_stream.model.volatility.cells import (
     PRIOR_BARS,
     find_cells,
 )
-from craft_stream.model.volatility.closures import ClosureSchedule, is_closure
-from craft_stream.model.volatility.features import SIZE, VOLUME
+from craft_stream.model.windows import NEW, take_columns
 
 _LOCAL_ZONES = ("America/New_York", "Europe/London")
 _N_CLOCKS = 1 + len(_LOCAL_ZONES)  # UTC is the first
 _N_CHANNELS = 2  # the activities SIZE and VOLUME
+_SYMBOL_AXIS = 2  # after the clock and the channel
 
 _FACTOR, _EVIDENCE = range(2)  # of a cell; evidence is in bars
 _CELL, _RATIO_SUM, _BARS = range(3)  # of the period that the clock is spending in one cell
@@ -39,6 +42,7 @@ _LARGEST_RATIO = 6.0
 _LARGEST_BAR_RATIO = 30.0
 _FACTOR_BOUNDS = 0.05, 20.0
 _LARGEST_LEAD = 50
+_LAST_TIME = 2**63 - 1 - DAILY
 
 
 @lru_cache(maxsize=64)
@@ -80,11 +84,8 @@ class Seasonality(Stored):
         self._levels = np.zeros((*lanes, n_symbols, 2))
         self._losses = np.zeros(_N_CLOCKS)
 
-    def update(self, time: int, activity: Floats, after_gap: bool, count: int) -> Floats:
-        """Learn a bar's ``activity``, and divide it in place by the factors expected of it.
-
-        Returns the volatility factors of the next ``count`` bars: (count, n_symbols).
-        """
+    def update(self, time: int, activity: Floats, after_gap: bool) -> None:
+        """Learn a bar's ``activity``, and divide it in place by the factors expected of it."""
         step = 0 if self._time is None or after_gap else time - self._time
         self._time = time
         if step:
@@ -101,10 +102,44 @@ class Seasonality(Stored):
         cells = self._panel_cells, self._own_cells
         state = *cells, self._panel_periods, self._own_periods, self._levels, self._losses
         _learn(time, offsets, step, size, best, decay, activity, *state)
-        ends = np.array(self._closures[best].upcoming(size, count))
-        ahead = np.empty((count, activity.shape[1]))
-        _foresee(ends, size, best, *cells, ahead)
-        return ahead
+
+    def foresee(self, count: int, known_ends: Sequence[int] = ()) -> tuple[Floats, Ints]:
+        """The volatility factors (count, n_symbols) of the coming bars, and their ends in UTC.
+
+        Past the ``known_ends`` from a trading calendar, closures are expected as in earlier weeks.
+        """
+        time, size, best = self._time or 0, self._bar_size, int(self._losses.argmin())
+        offset = _offsets(time // HOUR)[best] if size < DAILY else 0
+        ends = [time + offset, *(end + offset for end in known_ends[:count])]
+        ends += self._closures[best].upcoming(ends[-1], size, count + 1 - len(ends))
+        local_ends = np.array([min(end, _LAST_TIME) for end in ends])
+        ahead = np.empty((count, self._levels.shape[2]))
+        _foresee(local_ends, size, best, self._panel_cells, self._own_cells, ahead)
+        return ahead, local_ends[1:] - offset
+
+    def horizon_end(self, time: int, count: int) -> int:
+        """When the ``count``-th bar after ``time`` is expected to end, at the latest."""
+        size = self._bar_size
+        offsets = _offsets(time // HOUR) if size < DAILY else (0,) * _N_CLOCKS
+        return max(
+            closures.upcoming(time + offset, size, count)[-1] - offset
+            for closures, offset in zip(self._closures, offsets, strict=True)
+        )
+
+    def rewind(self, time: int) -> None:
+        """Go back to an earlier bar, with all that has been learnt since."""
+        self._time = time
+
+    def reindex(self, columns: Ints) -> None:
+        """A new symbol starts with the panel's profile alone."""
+        self._own_cells = take_columns(self._own_cells, columns, 0.0, _SYMBOL_AXIS)
+        self._own_cells[:, :, columns == NEW, :, _FACTOR] = 1.0
+        self._own_periods = take_columns(self._own_periods, columns, 0.0, _SYMBOL_AXIS)
+        self._levels = take_columns(self._levels, columns, 0.0, _SYMBOL_AXIS)
+
+    def split(self, ratios: Floats) -> None:
+        """Restate the usual volumes in new shares."""
+        self._levels[:, VOLUME, :, _SUM] *= ratios
 
     def _vote_for_bar_size(self, step: int) -> None:
         """The bar size is the step that most bars have (Boyer and Moore's majority vote)."""

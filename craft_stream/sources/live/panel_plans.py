@@ -15,7 +15,7 @@ from craft_stream.market.hours import BarGrid
 from craft_stream.market.recording import check_recordable
 from craft_stream.market.settings import FeedSettings
 from craft_stream.model.settings import ModelSettings
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
 from craft_stream.sources.live.settings import LiveInputSettings
 from craft_stream.store.settings import PanelSettings, check_panel_name

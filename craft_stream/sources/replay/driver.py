@@ -14,7 +14,7 @@ from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 from craft_stream.portfolios.monitor import Monitor
 from craft_stream.portfolios.timeline import Timeline
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.sources.replay.output_file import OutputFile
 from craft_stream.sources.replay.resuming_outputs import resume_outputs
 from craft_stream.store.journal import encode_bar

@@ -16,7 +16,7 @@ from craft_stream.evaluation.settings import RivalName
 from craft_stream.evaluation.study.families import FAMILIES
 from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.market.times import DAY, HOUR
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from tests.support.panels import garch_closes, plan_of
 
 every_rival = pytest.mark.parametrize("name", RIVALS)

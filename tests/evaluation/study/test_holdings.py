@@ -10,7 +10,7 @@ from craft_stream.evaluation.settings import FamilyName
 from craft_stream.evaluation.study import holdings as module
 from craft_stream.evaluation.study.families import FAMILIES
 from craft_stream.evaluation.study.holdings import choose_holdings
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from tests.support.panels import garch_closes, plan_of
 
 CLOSES = garch_closes(400, 5) ** [1, 2, 0.5, 1, 3]

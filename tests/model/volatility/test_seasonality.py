@@ -21,7 +21,8 @@ def next_factors(times, sizes):
     for time, size in zip(times, sizes, strict=True):
         inputs = np.full((5, 2), np.nan)
         inputs[0] = size * np.abs(random.normal(size=2))
-        expected.append(seasons.update(int(time), inputs, False, 1)[0, 0])
+        seasons.update(int(time), inputs, False)
+        expected.append(seasons.foresee(1)[0][0, 0])
     return np.array(expected[:-1])
 
 
@@ -54,6 +55,18 @@ def test_the_timetable_foresees_nights_and_weekends_and_shrugs_off_a_holiday():
     timetable, wrong = ClosureSchedule(), []
     for i, time in enumerate(times[:-1]):
         timetable.update(time, closed=i > 0 and time - times[i - 1] > HOUR)
-        if timetable.upcoming(HOUR, 1)[1] != times[i + 1]:
+        if timetable.upcoming(time, HOUR, 1)[0] != times[i + 1]:
             wrong.append((time - START) // DAY)
     assert wrong == [0, 4, 17]  # the first night, the first weekend, and the holiday
+
+
+def test_a_trading_calendar_foresees_a_half_day():
+    ends = session_ends("UTC", "2026-01-05", "2026-02-06")[:-3].as_unit("ns").asi8.tolist()
+    seasons, random = Seasonality(1), np.random.default_rng(0)
+    for before, time in zip([0, *ends], ends, strict=False):
+        size = (3 if time - before > HOUR else 1) * abs(random.normal())
+        seasons.update(time, np.array([[size], *[[np.nan]] * 4]), False)
+    monday = ends[-1] + 3 * DAY - 3 * HOUR
+    (by_habit, _), (by_calendar, found) = seasons.foresee(3), seasons.foresee(3, [monday])
+    assert found.tolist() == [monday, monday + HOUR, monday + 2 * HOUR]
+    assert by_calendar[0, 0] > 2 * by_habit[0, 0]

@@ -7,7 +7,8 @@ import pandas as pd
 
 from craft_stream.market.times import HOUR
 from craft_stream.model.volatility.features import FEATURES, Features
-from craft_stream.model.volatility.regression import LevelRegression, prior_coefficients
+from craft_stream.model.volatility.network import prior_network
+from craft_stream.model.volatility.regression import REGRESSORS, LevelRegression
 from craft_stream.model.volatility.seasonality import Seasonality
 from tests.support.markets import START
 
@@ -32,20 +33,24 @@ def test_the_features_equal_their_formulas():
     def log_ratio(values, half_life, baseline):
         return np.log((average(values, half_life) / average(values, baseline) + 0.2) / 1.2)
 
-    def trend(n):
-        return average(move, n) * np.sqrt(n / 8) / (average(size, 20) + 0.1 * average(size, 1000))
-
-    own = {f"size_{n}": log_ratio(size, n, 1000) for n in (2, 8, 32, 128)}
-    own |= {f"volume_{n}": 2 * log_ratio(np.sqrt(volume), n, 100) for n in (1, 8)}
-    own |= {f"trend_{n}": np.minimum(np.abs(trend(n)), 3) - 0.25 for n in (3, 12, 50)}
-    for n in (2, 8):
+    fast, recent = (0.5, 2, 8, 32), average(size, 32) + 0.1 * average(size, 1000)
+    own = {f"size_{n}": log_ratio(size, n, 1000) for n in (*fast, 128)}
+    for n in fast:
+        own[f"volume_{n}"] = 2 * log_ratio(np.sqrt(volume), n, 128)
         inside = (log_ratio(spread, n, 128) + log_ratio(realised, n, 128)) / 2
         own[f"inside_{n}"] = inside - (own[f"size_{n}"] - own["size_128"])
-    own["direction_12"] = trend(12).clip(-3, 3)
+        own[f"direction_{n}"] = (average(move, n) * np.sqrt(n / 8) / recent).clip(-3, 3)
+        own[f"trend_{n}"] = np.abs(own[f"direction_{n}"]) - 0.25
+        jumps = np.log(average(move**2, n) / 1.7 / average(size, n) ** 2) / 2
+        own[f"jumps_{n}"] = jumps.clip(-1, 1)
     own["size_8_squared"] = np.minimum(own["size_8"] ** 2, 2)
     own = {name: np.nan_to_num(values) for name, values in own.items()}
-    panel = {f"panel_{name}": values.mean(axis=1, keepdims=True) for name, values in own.items()}
-    expected = own | panel | {"constant": 1.0}
+    expected = own | {f"panel_{name}": one.mean(1, keepdims=True) for name, one in own.items()}
+    relative = move / average(size, 1000)
+    net, gross = np.abs(relative.mean(axis=1)), np.abs(relative).mean(axis=1)
+    for n in fast:
+        expected[f"together_{n}"] = log_ratio(net, n, 1000) - log_ratio(gross, n, 1000)
+    expected["constant"] = 1.0
 
     features = Features(3)
     found = np.array([features.update(bar, np.zeros(3, bool))[0] for bar in activity])
@@ -70,25 +75,31 @@ def test_the_regression_equals_its_formulas():
     features[:, -1] = 1
     moves = random.normal(0, 2, (n_bars, n_symbols))
     long_run = random.uniform(1, 2, (n_bars, n_symbols))
-    regression, prior = LevelRegression(n_symbols, window), prior_coefficients(window)
-    beta, information, decay = prior.copy(), 0, 0.5 ** (25 / 4000)
+    regression, network = LevelRegression(n_symbols, window), prior_network(window)
+    regressors = [FEATURES.index(name) for name in REGRESSORS]
+    beta, information, decay = np.zeros((2, len(REGRESSORS))), 0, 0.5 ** (25 / 4000)
     horizons = np.arange(1, window + 1)[:, None]
+
+    def expected(x):
+        prior = network.linear @ x + network.output @ np.maximum(network.hidden @ x, 0)
+        return np.exp(prior + beta @ x[regressors])
+
     for bars in range(1, n_bars + 1):
+        today = features[bars - 1]
+        found = regression.update(today, moves[bars - 1], long_run[bars - 1], np.ones(2, bool))
+        np.testing.assert_allclose(found, expected(today), rtol=1e-9)
         if bars % 25 == 0 and bars > 25:
             origins = range(bars - window - 25, bars - window)
             future = np.array([moves[t + 1 : t + 1 + window] for t in origins])
             gross, net = np.abs(future).cumsum(1) / horizons, future.cumsum(1) / horizons**0.5
-            y = np.hstack((0.7 * gross + 0.3 * np.abs(net)) / long_run[origins, None])
-            x = np.hstack(features[origins]).T
+            y = np.hstack((0.7 * gross + 0.3 * np.abs(net)) / long_run[origins, None])[[0, -1]]
+            ratios, x = y / expected(np.hstack(features[origins])), np.hstack(features[origins])
+            x = x[regressors].T
             information = decay * information + x.T @ x / n_symbols
-            precision = 600 * (information / information[-1, -1] + 0.02 * np.eye(len(FEATURES)))
-            score = (np.minimum(y / np.exp(beta @ x.T), 8) - 1) @ x / n_symbols
-            score -= (1 - decay) * (beta - prior) @ precision
+            precision = 600 * (information / information[-1, -1] + 0.02 * np.eye(len(regressors)))
+            score = (np.minimum(ratios, 8) - 1) @ x / n_symbols - (1 - decay) * beta @ precision
             beta = beta + score @ np.linalg.inv(information + precision)
-        today = features[bars - 1], moves[bars - 1], long_run[bars - 1]
-        found = regression.update(*today, np.ones(n_symbols, bool))
-        np.testing.assert_allclose(found, today[2] * np.exp(beta @ today[0]), rtol=1e-9)
-    assert np.abs(beta - prior).max() > 0.01
+    assert np.abs(beta).max() > 0.01
 
 
 def test_the_seasonal_factors_equal_their_formulas():
@@ -133,7 +144,8 @@ def test_the_seasonal_factors_equal_their_formulas():
     foreseen, losses = map(np.array, zip(on_one_clock(0), on_one_clock(-5), strict=True))
     seasonality = Seasonality(n_symbols)
     for bar in range(n_bars):
-        found = seasonality.update(START + (bar + 1) * HOUR, activity[bar], False, 1)[0]
+        seasonality.update(START + (bar + 1) * HOUR, activity[bar], False)
+        found = seasonality.foresee(1)[0][0]
         if bar:
-            np.testing.assert_allclose(found, foreseen[losses[:, bar - 1].argmin(), bar], rtol=1e-9)
+            np.testing.assert_allclose(found, foreseen[losses[:, bar].argmin(), bar], rtol=1e-9)
     assert foreseen[0, 24 * 16 - 11].min() > 1.5

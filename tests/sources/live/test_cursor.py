@@ -40,7 +40,7 @@ def assert_resumed(forecasts, last_seq, first_new_bar, log):
     seqs = [forecast["seq"] for forecast in forecasts]
     assert seqs == list(range(seqs[0], seqs[-1] + 1))
     assert forecasts[seqs.index(last_seq + 1)]["time"] == format_time(first_new_bar)
-    assert "resuming after" in log and "rebuilt" not in log
+    assert "upgraded to model version" in log and "rebuilt" not in log
 
 
 @in_loop

@@ -13,7 +13,7 @@ from craft_stream.portfolios.monitor import Monitor
 from craft_stream.portfolios.seeding import Arrival, Seed
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol.freshness import without_freshness
-from craft_stream.protocol.portfolios import PortfolioSettings
+from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.sources.replay.driver import replay_spec
 from craft_stream.store.settings import PanelSettings, StoreSettings
 from tests.support.panels import garch_closes, write_closes

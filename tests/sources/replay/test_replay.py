@@ -24,7 +24,7 @@ from craft_stream.files.history import open_history
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.engine import Engine
 from craft_stream.portfolios.editing import client_change, edit
-from craft_stream.protocol.portfolios import Portfolio
+from craft_stream.protocol.positions import Portfolio
 from craft_stream.sources.replay.output_file import claim
 from craft_stream.store.connection import connect_url
 from craft_stream.store.keys import panel_keys

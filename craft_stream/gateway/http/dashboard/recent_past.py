@@ -9,7 +9,7 @@ from craft_stream.gateway.hub import Hub
 from craft_stream.gateway.panel_health import PanelHealth
 from craft_stream.market.times import format_time
 from craft_stream.protocol.encoding import encode
-from craft_stream.protocol.portfolios import EQUAL
+from craft_stream.protocol.positions import EQUAL
 from craft_stream.store.reader import StoredForecast
 
 Message = dict[str, Any]

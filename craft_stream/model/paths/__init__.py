@@ -1,0 +1,1 @@
+"""Building the weighted paths of a forecast, and reading its quantiles off them."""

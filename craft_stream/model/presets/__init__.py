@@ -1,0 +1,1 @@
+"""What each preset does with a bar, and how it makes paths of the library."""

@@ -1,1 +1,0 @@
-"""Each symbol's quantiles, from columns that are kept sorted."""
