@@ -31,7 +31,7 @@ def upgrade(engine: Engine, data: bytes, bars: Iterable[Bar]) -> None:
     if carried and engine.model and (volatility := _volatility_of(engine)):
         volatility.seasonality = carried["seasonality"]
         volatility.regression.adopt(*carried["regression"])
-        engine.model.monitor.record = carried["record"]
+        engine.model.feedback.record = carried["record"]
     if carried:
         engine.last.resume_counts(carried["last"])
 

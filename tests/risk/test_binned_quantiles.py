@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from craft_stream.risk.selection import TIE, select_quantiles, selector
+from craft_stream.risk.binned_quantiles import TIE, select_quantiles, selector
 
 LEVELS = np.array([1e-6, 0.01, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.99, 1 - 1e-6])
 
