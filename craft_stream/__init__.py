@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from craft_stream.market.feed import Candle, Feed
     from craft_stream.market.ticks import Quote, Trade
     from craft_stream.model.forecast import Forecast
-    from craft_stream.model.forecaster import Forecaster
     from craft_stream.protocol.messages import ForecastMessage
+    from craft_stream.python_api.forecaster import Forecaster
 
 __all__ = [
     "AsyncClient",
@@ -43,7 +43,7 @@ _HOMES = {
     "Feed": "market.feed",
     "Forecast": "model.forecast",
     "ForecastMessage": "protocol.messages",
-    "Forecaster": "model.forecaster",
+    "Forecaster": "python_api.forecaster",
     "GatewayError": "client.connect",
     "InputError": "errors",
     "Quote": "market.ticks",

@@ -8,4 +8,6 @@ times     the time column, its zone, and when each close was known
 layout    which columns are prices, and of which symbols
 rows      a table's rows as records of a time, a symbol and a price
 assemble  the records of all tables as the bars of one panel
+
+``schedules`` reads events and corporate actions with the first three.
 """

@@ -1,9 +1,9 @@
 """Users' files and frames as one panel of bars."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from itertools import repeat
+from itertools import repeat, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows.records import MEASURES, Records
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.size_limits import MAX_BARS
-from craft_stream.market.bars import Bar
+from craft_stream.market.bars import Bar, PastPrices
 
 _ZONE_HINT = "; check --calendar and --timezone"
 
@@ -33,12 +33,16 @@ class History:
     The input has been read and checked in full. The bars wait in a temporary file.
     """
 
-    def __init__(self, panel: PanelChunks, report: ReadReport, returns: str) -> None:
+    def __init__(
+        self, panel: PanelChunks, report: ReadReport, settings: ReadSettings, returns: str
+    ) -> None:
+        self.settings = settings
         self.symbols = panel.symbols
         self.bar_size = panel.bar_size
         """In nanoseconds; None if the input has no times."""
         self.timed = panel.bar_size is not None
         self.from_ticks = panel.from_ticks
+        self.from_opens = panel.from_opens
         self.report = report
         self.progress = 0.0
         relative = returns == "simple" and not report.not_positive
@@ -51,20 +55,28 @@ class History:
             if len(self) > MAX_BARS:
                 raise InputError(f"more than {MAX_BARS:,} bars, the limit; use a longer --bar")
         self.counters = dict(report.counters)
-        shut = self.counters.get("outside_hours", 0)
         if not len(self):
             counted = ", ".join(f"{number:,} {cause}" for cause, number in self.counters.items())
-            hint = _ZONE_HINT if shut else ""
+            hint = _ZONE_HINT if "outside_hours" in self.counters else ""
             raise InputError(f"the input makes no bars ({counted}){hint}")
-        jumps = jump_warnings(self.quality, self._read_bars, report.adjusted)
-        self.warnings = [*report.warnings, *jumps, *self.quality.warnings()]
+        self.warnings = self.warnings_given(declared_splits=(), is_open=False)
+
+    def warnings_given(
+        self, declared_splits: Collection[tuple[str, int]], is_open: bool
+    ) -> list[str]:
+        """Each split is a symbol and the time of its jump. ``is_open`` is of the universe."""
+        report = self.report
+        jumps = jump_warnings(self.quality, self._read_bars, report.adjusted, declared_splits)
+        warnings = [*report.warnings, *jumps, *self.quality.warnings(is_open)]
         if self.counters.get("bad_print", 0) > max(report.ticks / 20, 10):
-            self.warnings.append(
+            warnings.append(
                 "many ticks were dropped as bad prints; if symbols are mixed up, see --columns, "
                 "and if the prices really leap so, see --bad-print"
             )
+        shut = self.counters.get("outside_hours", 0)
         if shut > (report.ticks or len(self) + shut) / 2:
-            self.warnings.append(f"most of the input is outside trading hours{_ZONE_HINT}")
+            warnings.append(f"most of the input is outside trading hours{_ZONE_HINT}")
+        return warnings
 
     @property
     def ticks(self) -> int:
@@ -92,6 +104,17 @@ class History:
         step = rows_per_chunk(len(self.symbols))
         for first in range(0, len(self), step):
             yield self._read_bars(first, first + step)
+
+    def past_prices(self, symbols: Sequence[str], until: int, most: int) -> dict[str, PastPrices]:
+        """The ``most`` recent closes of each symbol, in bars that end by ``until``."""
+        pasts: dict[str, PastPrices] = {symbol: [] for symbol in symbols}
+        columns = [self.symbols.index(symbol) for symbol in symbols]
+        for chunk in takewhile(lambda own: own["time"][0] <= until, self.chunks()):
+            for past, closes in zip(pasts.values(), chunk["close"].T[columns], strict=True):
+                kept = ~np.isnan(closes) & (chunk["time"] <= until)
+                past += zip(chunk["time"][kept].tolist(), closes[kept].tolist(), strict=True)
+                del past[:-most]
+        return pasts
 
     def _read_bars(self, first: int, stop: int) -> Records:
         count = min(stop, len(self)) - first
@@ -121,7 +144,7 @@ def load_history(
     with ExitStack() as stack:
         loader = stack.enter_context(closing(Loader(settings, returns, on_progress)))
         panel = loader.from_sources(find_sources(paths, stack, loader.report.notes))
-        return History(panel, loader.report, returns)
+        return History(panel, loader.report, settings, returns)
 
 
 def open_history(
@@ -154,7 +177,7 @@ def read_history(source: Any, *, returns: str = "simple", **settings: Any) -> Hi
     frames = source.items() if isinstance(source, Mapping) else [(None, item) for item in items]
     inputs = inputs_from_frames(frames, reading)
     with closing(Loader(reading, returns, None)) as loader:
-        return _usable(History(loader.from_tables(inputs), loader.report, returns))
+        return _usable(History(loader.from_tables(inputs), loader.report, reading, returns))
 
 
 def _usable(history: History) -> History:

@@ -43,6 +43,8 @@ class PanelChunks:
     chunks: Iterable[Records]
     dated: bool = False
     from_ticks: bool = False
+    from_opens: bool = False
+    """Each bar ends one bar size after the opening time that it was stamped with."""
 
 
 class Loader:
@@ -169,7 +171,9 @@ class Loader:
         if own:
             chunks = self._reshaped(chunks, own, size)
         all_dated = all(parsed.closes.dated for parsed in tables if parsed.n_rows)
-        return PanelChunks(names, size or own, chunks, all_dated and (size or DAY) % DAY == 0)
+        dated = all_dated and (size or DAY) % DAY == 0
+        from_opens = not (size or all_dated) and any(parsed.closes.period for parsed in tables)
+        return PanelChunks(names, size or own, chunks, dated, from_opens=from_opens)
 
     def _bar_chunks(self, tables: Sequence[ParsedTable], places: Ints) -> Iterator[Records]:
         roles = {role for own in tables for series in own.layout.series.values() for role in series}

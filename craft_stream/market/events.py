@@ -17,8 +17,10 @@ class Event(NamedTuple):
 
 
 class EventCalendar:
-    def __init__(self, events: Iterable[Event]) -> None:
+    def __init__(self, events: Iterable[Event], end: int | None = None) -> None:
+        """Give the ``end`` of the last event in the file, if some of its events were left out."""
         self.events = sorted(set(events))
+        self.end = max((event.end for event in self.events), default=None) if end is None else end
         self._starts = [event.start for event in self.events]
         self._longest = max((event.end - event.start for event in self.events), default=0)
 

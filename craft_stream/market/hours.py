@@ -1,6 +1,6 @@
 """When a market is open, and where its bars end."""
 
-from datetime import date
+from datetime import date, tzinfo
 from difflib import get_close_matches
 from functools import cache
 from typing import TypeVar
@@ -42,6 +42,10 @@ class TradingHours:
         self._years = range(0)
         self._opens = self._closes = np.empty(0, np.int64)
 
+    @property
+    def zone(self) -> tzinfo:
+        return _zone_of(self.name)
+
     def is_open(self, times: Ints) -> Bools:
         return self.overlaps(times, times + 1)
 
@@ -71,6 +75,48 @@ class TradingHours:
         if bar_size >= DAY:
             return self._closes[np.searchsorted(self._closes, ends, side="right") - 1]
         return np.minimum(ends, self._closes[np.searchsorted(self._opens, ends) - 1])
+
+    def is_after_close(self, time: int) -> bool:
+        """Whether a session has closed on this day in UTC, and no other will."""
+        following = self._session_after(np.array([time]))[0]
+        if not following:
+            return False
+        last, coming = (self._closes[following - 1 : following + 1] - 1) // DAY
+        return bool(last == time // DAY < coming)
+
+    def next_days(self, end: int, count: int) -> tuple[int, ...]:
+        """The ends of the ``count`` daily bars after one: at midnight, or as far from the close."""
+        self._session_after(np.array([end, end + 2 * count * DAY]))
+        if end % DAY == 0:
+            first = int(self._closes.searchsorted(end, side="right"))
+        else:
+            first = int(self._opens.searchsorted(end))
+        closes = self._closes[first:-1][: 2 * count + 2].tolist()  # a day may have two sessions
+        by_day = {((close - 1) // DAY + 1) * DAY: close for close in closes}
+        if end % DAY == 0:
+            return tuple(by_day)[:count]
+        lag = end - int(self._closes[first - 1])
+        return tuple(close + lag for close in by_day.values())[:count] if first else ()
+
+    def next_bars(self, previous: int, end: int, size: int, count: int) -> tuple[int, ...]:
+        """The ends of the ``count`` intraday bars after those that end at ``previous`` and ``end``.
+
+        They keep to the grid of those two, whether it is counted from the hour or from the open.
+        """
+        session = int(self._session_after(np.array([end, end + 2 * count * DAY]))[0])
+        cut_short = self._closes[max(session - 2, 0) : session].tolist()
+        origin = next((time % size for time in (end, previous) if time not in cut_short), 0)
+        ends: list[int] = []
+        while len(ends) < count and self._opens[session] != _NO_MORE_SESSIONS:
+            start = max(end, int(self._opens[session]))
+            end = start - (start - origin) % size + size
+            while self._opens[session + 1] < end:
+                session += 1
+            if self._closes[session] <= end:
+                end = int(self._closes[session])
+                session += 1
+            ends.append(end)
+        return tuple(ends)
 
     def _session_after(self, times: Ints) -> Ints:
         """The index of the first session that closes after each time. Loads the years needed."""
@@ -108,6 +154,13 @@ class BarGrid:
     def is_shut(self, start: int, end: int) -> bool:
         """Whether the calendar has no trading from ``start`` to ``end``, both included."""
         return bool(self.hours and self.hours.next_open(start) > end)
+
+
+@cache
+def _zone_of(name: str) -> tzinfo:
+    import exchange_calendars
+
+    return exchange_calendars.get_calendar(name).tz
 
 
 @cache

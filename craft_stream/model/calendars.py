@@ -9,11 +9,12 @@ from dataclasses import replace
 from craft_stream.market.actions import Action, ActionCalendar
 from craft_stream.market.bars import Bar
 from craft_stream.market.events import EventCalendar
+from craft_stream.market.times import format_time
 from craft_stream.model.corporate_actions import repair_for
 from craft_stream.model.engine import Engine
 
-NextEnds = Callable[[int, int], tuple[int, ...]]
-"""From a bar's end and a count, the ends of that many bars after it."""
+NextEnds = Callable[[int, int, int], tuple[int, ...]]
+"""From the ends of the last two bars and a count, the ends of that many bars after them."""
 
 
 class Calendars:
@@ -37,7 +38,8 @@ class Calendars:
         inputs = bar.inputs
         start = bar.time if engine.last_time is None else engine.last_time
         if self._next_ends:
-            inputs = inputs._replace(next_ends=self._next_ends(bar.time, engine.settings.window))
+            ends = self._next_ends(start, bar.time, engine.settings.window)
+            inputs = inputs._replace(next_ends=ends)
         if self.events:
             ends = inputs.next_ends
             is_foreseen = len(ends) == engine.settings.window
@@ -48,6 +50,15 @@ class Calendars:
             due = (one for one in self.actions.between(start, bar.time) if one.symbol in symbols)
             inputs = inputs._replace(actions=(*self._late(self.actions, engine, start), *due))
         return replace(bar, inputs=inputs)
+
+    def run_out(self, time: int) -> str | None:
+        """A warning, if the events do not reach the bar that ends at ``time``."""
+        if not self.events or (self.events.end is not None and self.events.end >= time):
+            return None
+        last = "it is empty"
+        if self.events.end is not None:
+            last = f"its last event ended at {format_time(self.events.end)}"
+        return f"the calendar of events has run out: {last}, and later ones are not foreseen"
 
     def _late(self, actions: ActionCalendar, engine: Engine, before: int) -> list[Action]:
         """Past actions that the model lacks: sought in a new calendar, and after a new jump."""

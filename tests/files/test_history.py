@@ -6,7 +6,7 @@ import pytest
 
 from craft_stream.files.history import read_history
 from craft_stream.market.times import HOUR
-from craft_stream.model.forecaster import Forecaster
+from craft_stream.python_api.forecaster import Forecaster
 from craft_stream.samples import sample_path
 from tests.support.histories import panel, refusal, write
 

@@ -149,7 +149,8 @@ class DataQuality:
                     jumps.append(jump)
         return sorted(jumps, reverse=True)
 
-    def warnings(self) -> list[str]:
+    def warnings(self, is_open: bool) -> list[str]:
+        """In an open universe, symbols are free to start late and to end early."""
         found = []
         slack = max(10, self.n_bars // 100)
         never = self.n_priced == 0
@@ -157,15 +158,15 @@ class DataQuality:
         early = (self.n_bars - self._bars_until > slack) & ~never
         if never.any():
             found.append(f"no bar has a price for {self._list(never)}")
-        if late.any():
+        if late.any() and not is_open:
             found.append(
                 f"starting late: {self._list(late, self.first_priced)}; there is no forecast until "
-                "every symbol has a price (--symbols picks others)"
+                "every symbol has a price (--universe open does not wait; --symbols picks others)"
             )
-        if early.any():
+        if early.any() and not is_open:
             found.append(
                 f"ending early: {self._list(early, self.last_priced)}; the last price is carried "
-                "and flagged stale (--symbols picks others)"
+                "and flagged stale (--universe open lets it go; --symbols picks others)"
             )
         if len(self.symbols) > 1 and self.n_priced.sum() < 1.05 * self.n_bars:
             found.append("the symbols hardly ever have a price in the same bar; try a longer --bar")

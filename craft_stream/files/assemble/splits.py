@@ -24,16 +24,21 @@ _WORST_CRASH = 3.5
 
 
 def jump_warnings(
-    quality: DataQuality, read_bars: Callable[[int, int], Records], adjusted: Collection[str]
+    quality: DataQuality,
+    read_bars: Callable[[int, int], Records],
+    adjusted: Collection[str],
+    declared: Collection[tuple[str, int]],
 ) -> list[str]:
     """At most a line on splits and one on rates. ``adjusted`` symbols have no splits left.
 
-    ``read_bars`` gives the panel's bars from one number and before another.
+    ``read_bars`` gives the panel's bars from one number and before another. The splits that are
+    ``declared`` are given by symbol and time.
     """
     splits = []
     rates = []
     for jump in quality.jumps() if quality.relative else ():
-        if jump.symbol in adjusted or not (ratio := jump.split_ratio()):
+        is_explained = jump.symbol in adjusted or (jump.symbol, jump.time) in declared
+        if is_explained or not (ratio := jump.split_ratio()):
             continue
         first = max(jump.bar - _BARS_AROUND, 0)
         bars = read_bars(first, jump.bar + _BARS_AROUND)
@@ -53,7 +58,7 @@ def jump_warnings(
         what = (
             "looks like an unadjusted split" if len(splits) == 1 else "look like unadjusted splits"
         )
-        found.append(f"{_listed(splits)}, which {what}; if so, use adjusted closes")
+        found.append(f"{_listed(splits)}, which {what}; if so, give --actions or adjusted closes")
     if rates:
         found.append(f"{_listed(rates)}; for a rate or a yield, use --returns difference")
     return found

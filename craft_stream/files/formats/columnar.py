@@ -51,6 +51,14 @@ class _ArrowTable(RawTable):
                     yield Block(first + np.arange(len(batch)), columns, partial(_texts, batch))
                 first += len(batch)
 
+    def row_batches(self, first_line: int) -> Iterator[list[Row]]:
+        line = 1
+        with self._reading():
+            for batch in self._batches(self._rows_per_block()):
+                cells = zip(*map(plain_cells, batch.columns), strict=True)
+                yield [Row(line + at, list(row)) for at, row in enumerate(cells)]
+                line += len(batch)
+
     def _rows_per_block(self) -> int:
         return 2 * CELLS_PER_BLOCK // max(len(self._header[0]), 1) + 1
 

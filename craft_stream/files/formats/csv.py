@@ -90,6 +90,9 @@ class DelimitedTable(RawTable):
             while coming:
                 yield from self._finished(*coming.popleft(), request)
 
+    def row_batches(self, first_line: int) -> Iterator[list[Row]]:
+        return map(self._rows, self._text.runs_between(first_line, self._section.stop, MIB // 4))
+
     def _runs(self, request: ColumnRequest) -> Iterator[tuple[Lines, bool]]:
         """The lines below the header, and whether each run of them is for Arrow."""
         seen = 0

@@ -33,15 +33,15 @@ class SheetTable(RowTable):
             yield from _rows(workbook[self.title])
 
 
-def sheets(source: Source, wanted: str | None) -> list[SheetTable]:
-    """The sheet asked for, or else every visible one that holds rows of numbers."""
+def sheets(source: Source, wanted: str | None, every: bool) -> list[SheetTable]:
+    """The sheet asked for, or else the visible ones: ``every`` one, or those of numbers."""
     with _workbook(source) as workbook:
         titles = [sheet.title for sheet in workbook.worksheets]
         if wanted is not None:
             chosen = [title for title in titles if title.casefold() == wanted.casefold()]
         else:
             shown = [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
-            chosen = [sheet.title for sheet in shown if _holds_numbers(sheet)] or titles[:1]
+            chosen = [own.title for own in shown if every or _holds_numbers(own)] or titles[:1]
     if not chosen:
         listed = ", ".join(map(quoted, titles))
         raise InputError(f"{source.name}: --sheet: no such sheet; it has {listed}")

@@ -17,7 +17,11 @@ _XLS = b"\xd0\xcf\x11\xe0"
 
 
 def open_tables(
-    source: Source, encoding: str | None = None, sheet: str | None = None, stacked: bool = False
+    source: Source,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    stacked: bool = False,
+    every_sheet: bool = False,
 ) -> Sequence[RawTable]:
     """The file's table, or a workbook's sheets. Arrow and openpyxl are loaded only if needed.
 
@@ -36,7 +40,7 @@ def open_tables(
     if start.startswith(_XLSX):
         from craft_stream.files.formats.excel import sheets
 
-        return sheets(source, sheet)
+        return sheets(source, sheet, every_sheet)
     if start.startswith(_XLS):
         raise InputError(f"{source.name}: an old or encrypted workbook; save it as xlsx or CSV")
     text = TextFile(source, encoding)

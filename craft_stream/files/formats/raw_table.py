@@ -90,6 +90,10 @@ class RawTable(ABC):
     def blocks(self, request: ColumnRequest) -> Iterator[Block]: ...
 
     @abstractmethod
+    def row_batches(self, first_line: int) -> Iterator[list[Row]]:
+        """The rows from that line on, whole. It is slower than ``blocks``."""
+
+    @abstractmethod
     def describe(self) -> str: ...
 
     def notes(self) -> list[str]:
@@ -114,9 +118,13 @@ class RowTable(RawTable):
         return take_head(self, (row for row in self.rows() if not row.fault))
 
     def blocks(self, request: ColumnRequest) -> Iterator[Block]:
-        rows = (row for row in self.rows() if row.line >= request.first_line)
-        while batch := list(islice(rows, CELLS_PER_BLOCK // request.width + 1)):
+        for batch in self.row_batches(request.first_line, CELLS_PER_BLOCK // request.width + 1):
             yield block_of(batch, request)
+
+    def row_batches(self, first_line: int, size: int = HEAD_ROWS) -> Iterator[list[Row]]:
+        rows = (row for row in self.rows() if row.line >= first_line)
+        while batch := list(islice(rows, size)):
+            yield batch
 
 
 def take_head(table: RawTable, rows: Iterable[Row]) -> list[Row]:

@@ -26,9 +26,11 @@ class NoRowsError(InputError):
 class Sample:
     """The first rows of a table, by column."""
 
-    def __init__(self, table: RawTable, head: list[Row]) -> None:
+    def __init__(self, table: RawTable, head: list[Row], start: int | None = None) -> None:
+        """``start`` is the first row of data in ``head``, if that is known."""
         self.table = table
-        start = _first_data_row(head) if table.header_rows is None else table.header_rows
+        if start is None:
+            start = _first_data_row(head) if table.header_rows is None else table.header_rows
         self.rows = head[start:]
         self.above = [[text_of(cell) for cell in row.cells] for row in head[:start]]
         """The header, with any title and notes."""

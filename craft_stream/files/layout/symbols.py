@@ -86,7 +86,7 @@ def _series_name(path: PurePath) -> str:
     return own or NAMELESS
 
 
-def _key(name: str) -> str:
+def loose_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
@@ -96,7 +96,7 @@ class SymbolIndex:
     def __init__(self, wanted: Sequence[str]) -> None:
         self.names: list[str] = list(wanted)
         self._wanted = {name.casefold(): number for number, name in enumerate(wanted)}
-        self._loosely = {_key(name): number for number, name in enumerate(wanted)}
+        self._loosely = {loose_key(name): number for number, name in enumerate(wanted)}
         self._numbers: dict[str, int] = {}
         self._taken: dict[int, str] = {}
         self._from_rows: set[int] = set()
@@ -114,7 +114,7 @@ class SymbolIndex:
                 f"{MAX_SYMBOL_LENGTH} characters"
             )
         if self._wanted:
-            number = self._wanted.get(key, self._loosely.get(_key(name), NOT_WANTED))
+            number = self._wanted.get(key, self._loosely.get(loose_key(name), NOT_WANTED))
             if number == NOT_WANTED:
                 is_near = key.partition(" ")[0] in self._wanted
                 others = self._near_misses if is_near else self._others
@@ -135,11 +135,11 @@ class SymbolIndex:
 
     def number_for_file(self, name: str) -> int:
         """A symbol asked for may be one word of a file's name, or name a nameless input."""
-        words = {_key(word) for word in re.split(r"[-_ .,]", name)}
+        words = {loose_key(word) for word in re.split(r"[-_ .,]", name)}
         matches = [self.names[number] for key, number in self._loosely.items() if key in words]
         if name == NAMELESS and len(self._wanted) == 1:
             matches = self.names
-        return self.number(matches[0] if matches and _key(name) not in self._loosely else name)
+        return self.number(matches[0] if matches and loose_key(name) not in self._loosely else name)
 
     def in_order(self, priced: set[int]) -> list[int]:
         """The panel: as asked for, or columns and files as met and then the rest by name."""

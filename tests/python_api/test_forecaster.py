@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from craft_stream import Forecaster, InputError, read_history
-from craft_stream.model import forecaster
+from craft_stream.python_api import forecaster
 from craft_stream.samples import sample_path
 from tests.support.markets import SMALL, switching_prices, wire
 
@@ -114,6 +114,6 @@ def test_a_file_that_cannot_be_loaded_is_refused_by_name(tmp_path, monkeypatch):
         with pytest.raises(InputError, match="model is not a saved Forecaster, or it is damaged"):
             Forecaster.load(path)
     path.write_bytes(whole)
-    monkeypatch.setattr("craft_stream.model.saved_file.MODEL_VERSION", 0)
+    monkeypatch.setattr("craft_stream.python_api.saved_file.MODEL_VERSION", 0)
     with pytest.raises(InputError, match="newer release"):
         Forecaster.load(path)

@@ -11,12 +11,18 @@ import numpy as np
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
-from craft_stream.market.bars import Bar
+from craft_stream.files.history import read_history
+from craft_stream.files.schedules.schedule import read_schedule
+from craft_stream.files.settings import ReadSettings
+from craft_stream.market.bars import Bar, SymbolChange
+from craft_stream.market.hours import TradingHours
 from craft_stream.market.times import from_datetime
 from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
-from craft_stream.model.saved_file import read_engine, write_engine
+from craft_stream.model.last_prices import check_symbols
 from craft_stream.model.settings import ModelSettings
+from craft_stream.python_api.pending_inputs import READING_KEYS, PendingInputs
+from craft_stream.python_api.saved_file import SavedModel, read_model, write_model
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +36,9 @@ _FIRST_REAL_TIME = 10**12  # step numbers are smaller, and no market has a time 
 class Forecaster:
     """Forecasts a panel of symbols jointly. ``settings`` are the model's, as in ``window=5``.
 
+    ``events`` and ``actions`` are files or frames, read by ``timezone`` and the reader's other
+    settings. ``calendar`` is an exchange's code, such as XNYS.
+
     >>> model = Forecaster(["A", "B"], warmup=50)
     >>> for step in range(60):
     ...     model.learn_one({"A": 100 + step % 7, "B": 50 - step % 3})
@@ -37,9 +46,23 @@ class Forecaster:
     (10, 2, 11)
     """
 
-    def __init__(self, symbols: Sequence[str], **settings: Any) -> None:
+    def __init__(
+        self,
+        symbols: Sequence[str],
+        *,
+        events: Any = None,
+        actions: Any = None,
+        calendar: str | None = None,
+        **settings: Any,
+    ) -> None:
+        given = {key: settings.pop(key) for key in READING_KEYS if key in settings}
+        reading = ReadSettings.parse(given | {"calendar": calendar})
+        if reading.calendar:
+            TradingHours(reading.calendar)  # refuses an unknown exchange
         self._engine = Engine(symbols, ModelSettings.parse(settings))
         self._timed: bool | None = None
+        self._inputs = PendingInputs(reading)
+        self.set_calendars(events=events, actions=actions)
 
     def __repr__(self) -> str:
         engine = self._engine
@@ -48,7 +71,8 @@ class Forecaster:
 
     @property
     def symbols(self) -> tuple[str, ...]:
-        return self._engine.symbols
+        """Those that the next bar is for. In an open universe, a forecast may have fewer."""
+        return self._inputs.change.after if self._inputs.change else self._engine.symbols
 
     @property
     def ready(self) -> bool:
@@ -86,12 +110,39 @@ class Forecaster:
                 after_gap=after_gap,
             )
         if self._timed is None:
-            self._engine = Engine(self.symbols, self._engine.settings, timed=timed)
+            self._engine = Engine(self._engine.symbols, self._engine.settings, timed=timed)
         elif timed != self._timed and not isinstance(close, Bar):
             raise InputError("give a time with every bar or with none")
-        for warning in self._engine.update(bar).warnings:
-            logger.warning("%s", warning)
+        step = self._engine.update(self._inputs.annotate(bar, self._engine))
+        _log([*step.warnings, *self._inputs.update(bar.time)])
         self._timed = timed if self._timed is None else self._timed
+
+    def set_calendars(self, *, events: Any = None, actions: Any = None) -> None:
+        """Replace the events, the actions or both, from the next bar on."""
+        schedule = read_schedule(events, actions, self._inputs.reading, self._engine.settings)
+        schedule.check_timed(self._timed is not False)
+        _log(self._inputs.set_schedule(schedule, self.symbols, self._engine.settings))
+
+    def set_symbols(self, symbols: Sequence[str], past: Any = None) -> None:
+        """From the next bar on, forecast these. It needs ``universe="open"``.
+
+        ``past`` is anything that ``read_history`` takes, with adjusted closes of the new symbols.
+        """
+        engine = self._engine
+        if engine.settings.universe != "open":
+            raise InputError('only a Forecaster with universe="open" can change its symbols')
+        after = check_symbols(symbols)
+        engine.settings.check_size(len(after))
+        earlier = self._inputs.change.past if self._inputs.change else {}
+        pasts = {symbol: prices for symbol, prices in earlier.items() if symbol in after}
+        if past is not None and engine.last_time is not None:
+            history = read_history(past, returns=engine.settings.returns)
+            new = [one for one in after if one in history.symbols and one not in engine.symbols]
+            found = history.past_prices(new, engine.last_time, engine.settings.history)
+            if not any(found.values()):
+                raise InputError("past: it has no price of a new symbol up to the newest bar")
+            pasts |= found
+        self._inputs.set_change(SymbolChange(engine.symbols, after, pasts), engine.settings)
 
     def forecast(self) -> Forecast:
         """The forecast from the newest bar. Raises ``InputError`` until ``ready``."""
@@ -101,13 +152,13 @@ class Forecaster:
 
     def save(self, path: str | Path) -> None:
         """Write the settings and all that has been learnt to one file. It holds data, no code."""
-        write_engine(Path(path), self._engine, self._timed)
+        write_model(Path(path), SavedModel(self._engine, self._timed, self._inputs))
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """A saved model. It goes on to give exactly the forecasts that the original would."""
         model = cls.__new__(cls)
-        model._engine, model._timed = read_engine(Path(path))
+        model._engine, model._timed, model._inputs = read_model(Path(path))
         return model
 
     def _array(self, name: str, values: Any) -> Floats:
@@ -121,6 +172,11 @@ class Forecaster:
             return np.array(values, dtype=float, ndmin=1)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must hold numbers: {error}") from None
+
+
+def _log(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        logger.warning("%s", warning)
 
 
 def _is_step_number(moment: Any) -> bool:

@@ -1,0 +1,1 @@
+"""Files of scheduled events and of corporate actions. Start at ``schedule.py``."""
