@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -59,11 +59,11 @@ class Forecast:
     horizons: tuple[int, ...]
     levels: tuple[float, ...]
     last: Floats
-    diagnostics: dict[str, Any]
     quality: dict[str, Any]
-    track_record: dict[str, Any]
     events: list[dict[str, Any]]
     """The scheduled events within the horizons."""
+    _diagnostics: Callable[[], dict[str, Any]]
+    _track_record: Callable[[], dict[str, Any]]
     _paths: Paths
     _analogs: AnalogOrigins
     _settings: ModelSettings
@@ -76,6 +76,14 @@ class Forecast:
 
     def __repr__(self) -> str:
         return notebook.as_text(self.message())
+
+    @cached_property
+    def diagnostics(self) -> dict[str, Any]:
+        return self._diagnostics()
+
+    @cached_property
+    def track_record(self) -> dict[str, Any]:
+        return self._track_record()
 
     @property
     def quantiles(self) -> Floats:
@@ -192,7 +200,7 @@ class Forecast:
         ]
         stress = {"given": self.diagnostics.get("given", []) + given, "distance": paths.distance}
         diagnostics = self.diagnostics | stress
-        return replace(self, diagnostics=diagnostics, _paths=paths, _known_summary=None)
+        return replace(self, _diagnostics=diagnostics.copy, _paths=paths, _known_summary=None)
 
     def analogs(self, count: int = 10) -> list[dict[str, Any]]:
         """The heaviest past origins: ``time``, ``weight`` and rescaled ``returns`` by horizon."""

@@ -1,5 +1,6 @@
 """The model of the symbols that have a history: a preset, the estimator and the feedback."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -34,8 +35,8 @@ class Outlook(NamedTuple):
     summary: Summary
     jumps: list[EventJump]
     analogs: AnalogOrigins
-    diagnostics: dict[str, Any]
-    track_record: dict[str, Any]
+    diagnostics: Callable[[], dict[str, Any]]
+    track_record: Callable[[], dict[str, Any]]
 
 
 class PanelModel(Stored):
@@ -84,12 +85,13 @@ class PanelModel(Stored):
             if record:
                 feedback.hedges.choose(preset.dependence, preset.volatility.forecast.steps[0])
             hedges, jumps = feedback.hedges.weights(trading), preset.coming_jumps()
+            steps = feedback.hedges.steps
             paths = preset.paths(weights, feedback.widths(), jumps, published)
         else:
             assert isinstance(preset, PaperPreset)
-            hedges = np.empty((0, len(trading)))
+            hedges, steps = np.empty((0, len(trading))), self._steps[:0]
             paths = preset.paths(estimator.library, weights, feedback.widths())
-        figures = paths.figures(Questions(self._levels, _RISK_LEVELS, equal, hedges))
+        figures = paths.figures(Questions(self._levels, _RISK_LEVELS, equal, hedges, steps))
         if record:
             tracked = figures.quantiles.take(self._tracked, axis=2)
             feedback.record.expect(tracked, figures.var, trading, equal)
@@ -105,7 +107,7 @@ class PanelModel(Stored):
                 estimator.library.times.rows, labelling.keys.rows, labelling.classes.rows
             ),
             estimator.diagnostics(labelling, weights),
-            feedback.summary(self._steps),
+            feedback.summary(),
         )
 
     def _chosen(self, summary: Summary, published: Ints) -> Summary:

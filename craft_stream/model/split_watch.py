@@ -39,7 +39,7 @@ class SplitWatch(Stored):
             return ()
         self._suspects = [one for one in self._suspects if last.bars - one[-1] < _BARS_FLAGGED]
         jumps = np.log(moves.prices / moves.before)
-        if not np.abs(jumps).max() > _SMALLEST_JUMP:
+        if jumps @ jumps < _SMALLEST_JUMP**2:
             return ()
         volatility = model.preset.volatility.forecast.steps[0] * np.sqrt(1 + moves.silent_before)
         is_large = np.abs(jumps) > np.maximum(_LEAST_VOLATILITIES * volatility, _SMALLEST_JUMP)

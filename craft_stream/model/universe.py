@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Bools, Ints
 from craft_stream.market.bars import PastPrices
@@ -33,13 +34,9 @@ class Universe(Stored):
         """The prices of those that are not modelled yet."""
 
     def update(self, last: LastPrices, is_open: bool) -> None:
-        priced = last.stale_for == 0
-        came_back = priced & (self._n_prices > 0)
-        silences = np.where(came_back, last.silent_before, 0)
-        self._longest_silence = np.maximum(self._longest_silence, silences)
-        self._n_prices += priced
+        _count(last.stale_for, last.silent_before, self._n_prices, self._longest_silence)
         if is_open:
-            for column in np.flatnonzero(priced & ~self.is_modelled).tolist():
+            for column in np.flatnonzero((last.stale_for == 0) & ~self.is_modelled).tolist():
                 price = last.time or 0, float(last.prices[column])
                 self.waiting.setdefault(last.symbols[column], []).append(price)
 
@@ -89,3 +86,12 @@ class Universe(Stored):
 
     def _patience(self) -> Ints:
         return np.maximum(2 * self._longest_silence, _SILENCE_TO_LEAVE)
+
+
+@njit(cache=True, nogil=True)
+def _count(stale_for, silent_before, n_prices, longest_silence):  # type: ignore[no-untyped-def]
+    for symbol in range(len(n_prices)):
+        if stale_for[symbol] == 0:
+            if n_prices[symbol]:
+                longest_silence[symbol] = max(longest_silence[symbol], silent_before[symbol])
+            n_prices[symbol] += 1

@@ -1,6 +1,6 @@
 """Exact weighted quantiles without a sort.
 
-One pass drops the samples into equal bins, adding up each bin's weight and linking its samples
+One pass drops the samples into bins, adding up each bin's weight and linking its samples
 in a list. The running total then names the bin of each quantile, and only the few samples in that
 bin are compared. Each sample may also stand for its mirror image, at a share of its weight.
 
@@ -14,13 +14,14 @@ from numba import njit
 from numpy.typing import NDArray
 
 from craft_stream.arrays import Floats, Ints
+from craft_stream.kernels import leaf
 
 TIE = 1e-11
 """Accumulated weight this close to a level has reached it, whatever the rounding."""
 
-_BINS = 1024
-_BLOCK = 16  # bins that are skipped at once on the way to a level
-_REACH = 6.0  # mean absolute deviations from the centre to the outermost bin
+_BINS = 512
+_SAMPLED = 256  # samples that set the bins' centre and width
+_FEW = 32  # samples in a bin that are compared all with all
 _WORD_BITS = 62
 
 
@@ -33,12 +34,16 @@ class Selector(NamedTuple):
     """A mirror image's weight over its sample's."""
     link_bits: int
     words: Ints
+    """Each sample as a bin that holds it alone."""
     bins: Ints
-    block_weights: Ints
-    keys: NDArray[np.int32]
+    keys: NDArray[np.uint16]
     links: NDArray[np.uint32]
-    members: Floats
-    masses: Floats
+    scratch: Floats
+    """(3, room): a bin's values and their weights, and the running total by bin."""
+    reached: Floats
+
+
+_VALUES, _MASSES, _TOTALS = range(3)
 
 
 @njit(cache=True, nogil=True)
@@ -46,48 +51,84 @@ def selector(weights, mirror):  # type: ignore[no-untyped-def]
     size, link_bits = len(weights), 1
     while size >> link_bits:
         link_bits += 1
-    unit = 2.0 ** (_WORD_BITS - link_bits)
+    unit = float(1 << (_WORD_BITS - link_bits))
     words = np.empty(size, np.int64)
     for i in range(size):  # rounded up, so that a level that is met exactly counts as reached
         words[i] = np.int64(np.ceil(weights[i] * unit)) << link_bits | (i + 1)
-    bins, block_weights = np.empty(_BINS, np.int64), np.empty(_BINS // _BLOCK, np.int64)
-    keys, links = np.empty(size, np.int32), np.empty(size, np.uint32)
-    members, masses = np.empty(2 * size), np.empty(2 * size)
-    return Selector(
-        weights, mirror, link_bits, words, bins, block_weights, keys, links, members, masses
+    bins, keys, links = (
+        np.empty(_BINS, np.int64),
+        np.empty(size, np.uint16),
+        np.empty(size, np.uint32),
     )
+    scratch = np.empty((3, 2 * size + _BINS + 1))
+    return Selector(weights, mirror, link_bits, words, bins, keys, links, scratch, np.empty(_FEW))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@leaf(fastmath={"reassoc", "contract"})
 def _find_keys(values, symmetric, keys):  # type: ignore[no-untyped-def]
-    """Each sample's bin. With ``symmetric``, the mirror image of bin b is bin _BINS - 1 - b."""
-    few = min(len(values), 256)
-    centre, deviation = 0.0, 0.0
+    """Each sample's bin. With ``symmetric``, the mirror image of bin b is bin _BINS - 1 - b.
+
+    Its distance from the middle goes as d / (d + c), for a sample d from the centre and a mean
+    distance c. Bins are then narrow where samples are dense.
+    """
+    real, few = values.dtype.type, min(len(values), _SAMPLED)
+    centre, deviation = real(0), real(0)
     for i in range(0 if symmetric else few):
-        centre += values[i] / few
+        centre += values[i]
+    centre /= real(few)
     for i in range(few):
-        deviation += abs(values[i] - centre) / few
-    half = _BINS // 2
-    real = values.dtype.type
-    middle, last = real(centre), real(half - 1)
-    per_unit = real(min(half / (_REACH * deviation), 1e30))
+        deviation += abs(values[i] - centre)
+    typical = min(max(deviation / real(few), real(1e-30)), real(1e30))
+    _map_to_bins(values, centre, typical, keys)
+
+
+@leaf()  # with no fastmath, so that each operation keeps the samples' order
+def _map_to_bins(values, centre, typical, keys):  # type: ignore[no-untyped-def]
+    half, last = np.int32(_BINS // 2), values.dtype.type(_BINS // 2 - 0.5)
     for i in range(len(values)):
-        offset = values[i] - middle
-        distance = abs(offset) * per_unit
-        steps = np.int32(distance if distance < last else last)
-        keys[i] = half + steps if offset >= 0 else half - 1 - steps
+        offset = values[i] - centre
+        distance = last - last * typical / (abs(offset) + typical)
+        steps = np.int32(distance if distance > 0 else values.dtype.type(0))
+        keys[i] = half + (steps if offset >= 0 else ~steps)
 
 
-@njit(cache=True, nogil=True)
-def _weighted_select(members, masses, count, wanted):  # type: ignore[no-untyped-def]
-    """Quickselect: the least of the first ``count`` members whose weight up to it is ``wanted``."""
+@leaf()
+def _fill_bins(keys, words, link_bits, bins, links):  # type: ignore[no-untyped-def]
+    weight_mask = -1 << link_bits
+    for key in range(len(bins)):
+        bins[key] = 0
+    for i in range(len(keys)):
+        word = bins[keys[i]]
+        links[i] = word
+        bins[keys[i]] = (word & weight_mask) + words[i]
+
+
+@leaf()
+def _select_among_few(values, masses, count, wanted, reached):  # type: ignore[no-untyped-def]
+    """As ``_quickselect``, but by comparing all with all, which vectorises and has no branches."""
+    for j in range(len(reached)):
+        reached[j] = 0.0
+    for i in range(count):
+        value, mass = values[i], masses[i]
+        for j in range(len(reached)):
+            reached[j] += mass if values[j] >= value else 0.0
+    least, largest = 1e308, -1e308
+    for j in range(count):
+        least = min(least, values[j] if reached[j] >= wanted else 1e308)
+        largest = max(largest, values[j])
+    return min(least, largest)
+
+
+@leaf()
+def _quickselect(values, masses, count, wanted):  # type: ignore[no-untyped-def]
+    """The least of the first ``count`` values whose weight up to it reaches ``wanted``."""
     pivot = 0.0
     while count:
-        pivot = members[count >> 1]
+        pivot = values[count >> 1]
         less, equal = 0.0, 0.0
         for i in range(count):
-            less += masses[i] if members[i] < pivot else 0.0
-            equal += masses[i] if members[i] == pivot else 0.0
+            less += masses[i] if values[i] < pivot else 0.0
+            equal += masses[i] if values[i] == pivot else 0.0
         side = -1.0
         if less < wanted:
             if less + equal >= wanted:
@@ -96,57 +137,45 @@ def _weighted_select(members, masses, count, wanted):  # type: ignore[no-untyped
             side = 1.0
         kept = np.uint64(0)
         for i in range(count):
-            member = members[i]
-            members[kept], masses[kept] = member, masses[i]
-            kept += np.uint64(side * member > side * pivot)
+            value = values[i]
+            values[kept], masses[kept] = value, masses[i]
+            kept += np.uint64(side * value > side * pivot)
         count = np.int64(kept)
     return pivot
 
 
-@njit(cache=True, nogil=True)
-def select_quantiles(values, work, levels, found):  # type: ignore[no-untyped-def]
-    """The least values whose cumulative weights reach the ascending ``levels``."""
-    weights, mirror, link_bits, words, bins, block_weights, keys, links, members, masses = work
-    _find_keys(values, mirror > 0, keys)
-    link_mask = (1 << link_bits) - 1
-    for key in range(_BINS):
-        bins[key] = 0
-    for i in range(len(values)):
-        place = np.uint32(keys[i])
-        word = bins[place]
-        links[i] = word
-        bins[place] = (word & ~link_mask) + words[i]
-    n_blocks = len(block_weights)
-    for block in range(n_blocks):
-        total = 0
-        for key in range(_BLOCK):
-            total += bins[np.uint64(block * _BLOCK + key)] >> link_bits
-        block_weights[block] = total
-    unit = 2.0 ** (_WORD_BITS - link_bits)
-    block, below_block = 0, 0.0
+@leaf()
+def select_quantiles(samples, work, levels, found):  # type: ignore[no-untyped-def]
+    """The least samples whose cumulative weights reach the ``levels``."""
+    weights, mirror, link_bits, words, bins, keys, links, scratch, reached = work
+    values, masses, totals = scratch[_VALUES], scratch[_MASSES], scratch[_TOTALS]
+    _find_keys(samples, mirror > 0, keys)
+    _fill_bins(keys, words, link_bits, bins, links)
+    total = 0
+    values[0] = 0.0
+    for key in range(len(bins)):
+        total += bins[key] >> link_bits
+        values[key + 1] = total
+    for key in range(len(bins) + 1):  # the weight below each bin, mirror images included
+        totals[key] = values[key] + mirror * (total - values[np.uint64(len(bins) - key)])
+    unit, link_mask = float(1 << (_WORD_BITS - link_bits)), (1 << link_bits) - 1
     for at in range(len(levels)):
-        wanted = (levels[at] - TIE) * unit
-        while block < n_blocks - 1:
-            weight = block_weights[block] + mirror * block_weights[n_blocks - 1 - block]
-            if below_block + weight >= wanted:
-                break
-            below_block += weight
-            block += 1
-        key, below = block * _BLOCK, below_block
-        while key < _BINS - 1:
-            weight = (bins[key] >> link_bits) + mirror * (bins[_BINS - 1 - key] >> link_bits)
-            if below + weight >= wanted:
-                break
-            below += weight
-            key += 1
+        wanted, key = (levels[at] - TIE) * unit, 0
+        for later in range(len(bins)):
+            key += totals[later + 1] < wanted
+        key = min(key, _BINS - 1)
+        below = totals[key]
         count = 0
         for side in range(2 if mirror > 0 else 1):
             sign, share = (-1.0, mirror) if side else (1.0, 1.0)
-            link = bins[_BINS - 1 - key if side else key] & link_mask
+            link = bins[np.uint64(_BINS - 1 - key if side else key)] & link_mask
             while link:
                 sample = np.uint64(link - 1)
-                members[count] = sign * values[sample]
-                masses[count] = share * weights[sample]
+                values[np.uint64(count)] = sign * samples[sample]
+                masses[np.uint64(count)] = share * weights[sample]
                 count += 1
                 link = links[sample] & link_mask
-        found[at] = _weighted_select(members, masses, count, (wanted - below) / unit)
+        if count <= _FEW:
+            found[at] = _select_among_few(values, masses, count, (wanted - below) / unit, reached)
+        else:
+            found[at] = _quickselect(values, masses, count, (wanted - below) / unit)

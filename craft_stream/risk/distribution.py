@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from craft_stream.arrays import Floats, Ints
-from craft_stream.risk.measures import tail_risk, weighted_quantiles
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.risk.measures import TailSlices, tail_risk, weighted_quantiles
 
 BLOCK_VALUES = 2**21
 """About how many returns a measure holds at once. All of a wide panel's would be gigabytes."""
@@ -24,6 +24,18 @@ class Paths(Protocol):
 
     def picked(self, picks: Ints, steps: Ints) -> Floats:
         """A new array (n_picks, n_steps, n_symbols), for positions in ``masses``."""
+
+
+class SummablePaths(Paths, Protocol):
+    """Paths that can add up their returns more quickly than ``every`` can hand them over."""
+
+    def profits(self, exposures: Floats, n_steps: int) -> Floats:
+        """(n_portfolios, n_steps, n_paths), from ``exposures`` (n_portfolios, n_symbols)."""
+
+    def sums(self, steps: Ints, slices: TailSlices, wanted: Bools) -> Floats:
+        """Σ weight × return over each run, at its step: (n_runs, n_symbols). Only the ``wanted``
+        symbols' are worked out.
+        """
 
 
 class Summary(NamedTuple):

@@ -1,19 +1,20 @@
 """Keeps simulated prices above zero."""
 
 import numpy as np
-from numba import njit
+
+from craft_stream.kernels import leaf
 
 KNEE = 0.8
 """A loss past this is bent so that it nears 100% and never reaches it."""
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@leaf()
 def floored(move):  # type: ignore[no-untyped-def]
     """Past the knee a loss l becomes 1 - (1 - KNEE)² / (l + 1 - 2 KNEE), with the same slope."""
     return move if move >= -KNEE else (1 - KNEE) ** 2 / (1 - 2 * KNEE - move) - 1
 
 
-@njit(cache=True, nogil=True)
+@leaf()
 def fill_returns(values, unit, shift, has_floor, returns):  # type: ignore[no-untyped-def]
     """shift + unit × values, then shift - unit × values if ``returns`` has room for those too."""
     count = len(values)

@@ -113,6 +113,11 @@ class Valuation:
         self._principals = np.where(margined, 0.0, self.values)
         self.warnings = _mixed_currencies(terms) if in_quantities and not currency else ()
 
+    @property
+    def is_linear(self) -> bool:
+        """Its profit is just ``exposures`` times the returns."""
+        return not self._converted
+
     def profits(self, returns: Floats) -> Floats:
         """Each position's: (..., n_held, n_paths), from ``returns`` (..., n_columns, n_paths)."""
         profits = returns[..., : len(self.held), :] * self.exposures[:, None]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skfolio import measures
 
-from craft_stream.risk.measures import tail_risk, tail_weights, weighted_quantiles
+from craft_stream.risk.measures import tail_risk, tail_slices, weighted_quantiles
 
 LEVELS = (0.99, 0.5, 0.95, 0.975)
 
@@ -24,8 +24,14 @@ def test_var_and_es_equal_skfolio(values, weights):
     for i, level in enumerate(LEVELS):
         np.testing.assert_array_equal(var[:, i], measures.value_at_risk(values, level, weights))
         np.testing.assert_allclose(es[:, i], measures.cvar(values, level, weights), atol=1e-12)
-        shares = tail_weights(values[:, 0], weights, var[0, i], level)
-        assert -shares @ values[:, 0] == pytest.approx(es[0, i])
+    order, profits = np.argsort(LEVELS)[::-1], values.T.copy()
+    tails = 1 - np.array(LEVELS)[order]
+    starts, picks, shares = tail_slices(profits, weights, var.take(order, axis=1), tails)
+    for level, tail in enumerate(tails):
+        entries = slice(starts[level + 1])
+        assert -shares[entries] @ profits[0, picks[entries]] / tail == pytest.approx(
+            es[0, order[level]]
+        )
 
 
 def test_a_quantile_is_the_smallest_value_whose_weight_reaches_the_level():

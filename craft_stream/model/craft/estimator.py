@@ -1,7 +1,9 @@
 """CRAFT itself: keeps the library and its regimes current, and weighs the analogs."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from craft_stream.arrays import Floats, Ints
 from craft_stream.model.craft.correspondence import BACKOFF_LEVELS, Estimate, Key, entropy
 from craft_stream.model.craft.labelling import CountChanges, Labelling
 from craft_stream.model.craft.library import Library, NewProfiles
-from craft_stream.model.craft.refit import RefitSchedule
+from craft_stream.model.craft.refit import Fit, RefitSchedule
 from craft_stream.model.craft.weights import analog_weights
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
@@ -145,31 +147,40 @@ class Estimator(Stored):
     def weights(self, labelling: Labelling) -> Floats:
         return analog_weights(self.library, labelling, self.estimate, self._today, self._settings)
 
-    def diagnostics(self, labelling: Labelling, weights: Floats) -> dict[str, Any]:
-        fit, estimate, library = labelling.fit, self.estimate, self.library
-        forecasts = sum(self._backoffs.values())
-        rows = zip(estimate.probabilities.tolist(), fit.forward.factors, strict=True)
-        probabilities = [row[: len(factor.means)] for row, factor in rows]
-        return {
+    def diagnostics(self, labelling: Labelling, weights: Floats) -> Callable[[], dict[str, Any]]:
+        """As they are now, to be put together when they are asked for."""
+        fit, counts, library = labelling.fit, labelling.counts, self.library
+        today = {
             "labels": list(self._key),
-            "class_probabilities": probabilities,
-            "backoff": estimate.backoff,
-            "backoff_shares": {name: count / forecasts for name, count in self._backoffs.items()},
-            "keys": len(labelling.counts.tables),
-            "classes": labelling.counts.observed_classes,
-            "key_support": labelling.counts.support(self._key),
-            "backoff_support": estimate.support,
-            "shrinkage": fit.validation.shrinkage,
-            "entropy": [entropy(row) for row in probabilities],
-            "effective_paths": 1 / float(weights @ weights),
-            "effective_targets": 1 / sum([w * w for w in fit.validation.target_weights.tolist()]),
-            "validation": {name: copy(value) for name, value in fit.validation.accuracies.items()},
+            "keys": len(counts.tables),
+            "classes": counts.observed_classes,
+            "key_support": counts.support(self._key),
             "explained_variance": {
                 "backward": library.backward_svd.explained(len(fit.backward.factors)),
                 "forward": library.forward_svd.explained(len(fit.forward.factors)),
             },
-            "basis_angle": {"backward": self._angles[0], "forward": self._angles[1]},
+            "basis_angle": dict(zip(("backward", "forward"), self._angles, strict=True)),
             "refit_age": self.bars - self.schedule.fitted_at,
             "refit_cause": self.schedule.cause,
             "refits": self.schedule.count,
         }
+        return partial(_diagnostics, today, fit, self.estimate, self._backoffs.copy(), weights)
+
+
+def _diagnostics(
+    today: dict[str, Any], fit: Fit, estimate: Estimate, backoffs: dict[str, int], weights: Floats
+) -> dict[str, Any]:
+    forecasts = sum(backoffs.values())
+    rows = zip(estimate.probabilities.tolist(), fit.forward.factors, strict=True)
+    probabilities = [row[: len(factor.means)] for row, factor in rows]
+    return today | {
+        "class_probabilities": probabilities,
+        "backoff": estimate.backoff,
+        "backoff_shares": {name: count / forecasts for name, count in backoffs.items()},
+        "backoff_support": estimate.support,
+        "shrinkage": fit.validation.shrinkage,
+        "entropy": [entropy(row) for row in probabilities],
+        "effective_paths": 1 / float(weights @ weights),
+        "effective_targets": 1 / sum([w * w for w in fit.validation.target_weights.tolist()]),
+        "validation": {name: copy(value) for name, value in fit.validation.accuracies.items()},
+    }

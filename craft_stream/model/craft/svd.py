@@ -1,6 +1,5 @@
 """The leading singular vectors of a standardised sliding window, kept up to date by row."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats, Ints
+from craft_stream.model.linalg import diagonalise
 from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import take_columns
 from craft_stream.risk.distribution import blocks
@@ -251,12 +251,22 @@ def subspace_step(count, sums, products, peak, scale, vectors, variances):  # ty
     return total, cancelled
 
 
-def largest_angle(vectors: Floats, basis: Floats) -> float:
+@njit(cache=True, nogil=True)
+def largest_angle(vectors, basis):  # type: ignore[no-untyped-def]
     """In degrees, between the rows of ``basis`` and as many leading rows of ``vectors``.
 
-    Its sine is the spectral norm of what is left of the basis after projection on the vectors.
+    Its squared sine is the top eigenvalue of I - O O', with O the overlaps of the two.
     """
-    leading = vectors[: len(basis)]
-    left = basis - (basis @ leading.T) @ leading
-    squared_sine = np.linalg.eigvalsh(left @ left.T).max(initial=0.0)
-    return math.degrees(math.asin(min(math.sqrt(squared_sine), 1.0)))
+    rank = len(basis)
+    overlaps, left = np.zeros((rank, rank)), np.empty((rank, rank))
+    for a in range(rank):
+        for b in range(min(rank, len(vectors))):
+            overlaps[a, b] = _dot(basis[a], vectors[b])
+    for a in range(rank):
+        for b in range(rank):
+            left[a, b] = (a == b) - _dot(overlaps[a], overlaps[b])
+    diagonalise(left, np.empty((rank, 0)))
+    squared_sine = 0.0
+    for a in range(rank):
+        squared_sine = max(squared_sine, left[a, a])
+    return np.degrees(np.arcsin(min(np.sqrt(squared_sine), 1.0)))

@@ -14,8 +14,10 @@ from craft_stream.model.craft.correspondence import Estimate
 from craft_stream.model.craft.labelling import Labelling
 from craft_stream.model.craft.library import Library, volume_tilts
 from craft_stream.model.settings import ModelSettings
+from craft_stream.risk.binned_quantiles import select_quantiles, selector
 
 KERNEL_FLOOR = 1e-12
+_FLOOR_IS_SLIGHT = -4.0  # a log kernel above which the floor changes it by under 1e-10
 _TINY = 1e-300
 
 
@@ -27,11 +29,11 @@ def analog_weights(
     settings: ModelSettings,
 ) -> Floats:
     """(n_origins,), summing to one."""
+    scores = np.zeros(len(library))
     if settings.distance_weight:
-        kernel = _log_kernel(library, today)
-        scores = np.multiply(kernel, settings.distance_weight, out=kernel).astype(float)
-    else:
-        scores = np.zeros(len(library))
+        squares = np.zeros(len(library), today.dtype)
+        _squared_distances(*library.backward.span, today, library.backward_svd.scale, squares)
+        _add_similarity(squares, settings.distance_weight, scores)
     if settings.volume_exponent:
         scores += volume_tilts(library.volumes.rows, settings.volume_exponent)
     if settings.tail_penalty:
@@ -48,7 +50,7 @@ def analog_weights(
             scores,
         )
     weights = np.exp(scores, out=scores)
-    weights /= weights.sum()
+    weights *= 1 / np.add.reduce(weights)
     return weights
 
 
@@ -76,28 +78,23 @@ def _joint(labelling: Labelling, estimate: Estimate, settings: ModelSettings) ->
     return _log_ratio(conditional, overall, settings)[joint]
 
 
-def _log_kernel(library: Library, today: Floats) -> Floats:
-    """A Gaussian kernel on standardised distance, whose bandwidth is the median distance."""
-    squares = np.zeros(len(library), today.dtype)
-    _squared_distances(*library.backward.span, today, library.backward_svd.scale, squares)
-    ranked = squares.copy()
-    ranked.partition(len(ranked) // 2)
+@njit(cache=True, nogil=True, error_model="numpy")
+def _add_similarity(squares, weight, scores):  # type: ignore[no-untyped-def]
+    """weight × log(kernel + floor), for a Gaussian kernel with the median distance as bandwidth."""
+    count, middles = len(squares), np.empty(2)
+    levels = np.array([(count + 1) // 2 - 0.5, count // 2 + 0.5]) / count
+    select_quantiles(squares, selector(np.full(count, 1 / count), 0.0), levels, middles)
+    variance = ((np.sqrt(middles[0]) + np.sqrt(middles[1])) / 2) ** 2
     # When most profiles equal today's, as in a flat market, the median distance is zero.
-    variance = _median_root(ranked) ** 2 or float(squares.mean()) or 1.0
-    squares *= -0.5 / max(variance, 1e-12)
-    kernel = np.exp(squares, out=squares)
-    kernel += KERNEL_FLOOR
-    return np.log(kernel, out=kernel)
-
-
-@njit(cache=True, nogil=True)
-def _median_root(squares):  # type: ignore[no-untyped-def]
-    """``squares`` are partitioned about the middle."""
-    middle = len(squares) // 2
-    lower = squares[middle if len(squares) % 2 else 0]
-    for row in range(middle):
-        lower = max(lower, squares[row])
-    return (np.sqrt(np.float64(lower)) + np.sqrt(np.float64(squares[middle]))) / 2
+    for i in range(0 if variance else count):
+        variance += squares[i] / count
+    factor = -0.5 / max(variance or 1.0, 1e-12)
+    for i in range(count):
+        exponent = factor * squares[i]
+        if exponent > _FLOOR_IS_SLIGHT:
+            scores[i] += weight * exponent
+        else:
+            scores[i] += weight * np.log(np.exp(exponent) + KERNEL_FLOOR)
 
 
 @njit(cache=True, nogil=True)

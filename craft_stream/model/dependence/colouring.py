@@ -19,6 +19,7 @@ from numba import njit
 from craft_stream.arrays import Floats, Singles
 from craft_stream.model.dependence.covariance import Correlations
 from craft_stream.model.dependence.groups import Groups
+from craft_stream.model.linalg import solve
 
 SHOCK = 15.0
 """Volatilities past which a move is softened, so that a broken peg does not rule for years."""
@@ -40,7 +41,7 @@ class Colouring:
         self._units = np.exp(reference) * correlations.spreads
         self.factors = correlations.factors
         """B̃, turned so that its columns are orthogonal: (n_groups, size, n_factors)."""
-        self._stretches = np.ones(self.factors.shape[2])
+        self._stretches = np.empty(0)
         if self.factors.size:
             whitened = self._inverse_root @ correlations.factors
             flat = whitened.reshape(-1, whitened.shape[2])
@@ -183,29 +184,6 @@ def _protect(root, tight, norms, members, sizes, units, volatility, matrices):  
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _solve(matrix, vector):  # type: ignore[no-untyped-def]
-    """Gaussian elimination with partial pivoting, in place. ``vector`` becomes the solution."""
-    size = len(vector)
-    for column in range(size):
-        pivot = column
-        for row in range(column + 1, size):
-            if abs(matrix[row, column]) > abs(matrix[pivot, column]):
-                pivot = row
-        vector[column], vector[pivot] = vector[pivot], vector[column]
-        for b in range(column, size):
-            matrix[column, b], matrix[pivot, b] = matrix[pivot, b], matrix[column, b]
-        for row in range(column + 1, size):
-            ratio = matrix[row, column] / matrix[column, column]
-            vector[row] -= ratio * vector[column]
-            for b in range(column, size):
-                matrix[row, b] -= ratio * matrix[column, b]
-    for row in range(size - 1, -1, -1):
-        for b in range(row + 1, size):
-            vector[row] -= matrix[row, b] * vector[b]
-        vector[row] /= matrix[row, row]
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
 def _whiten(standardised, matrices, values, vectors, members, sizes, residuals):  # type: ignore[no-untyped-def]
     """Solve each group's matrix. Shocks are softened in ways that keep their direction."""
     for group, size in enumerate(sizes):
@@ -215,7 +193,7 @@ def _whiten(standardised, matrices, values, vectors, members, sizes, residuals):
         shock, damping = np.empty(size), softened(largest) / largest
         for a in range(size):
             shock[a] = damping * standardised[members[group, a]]
-        _solve(matrices[group].copy(), shock)
+        solve(matrices[group].copy(), shock)
         for k in range(values.shape[1]):
             along = 0.0
             for a in range(size):

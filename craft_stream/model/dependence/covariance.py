@@ -8,6 +8,7 @@ few factors, found by one step of subspace iteration per bar, and Ψ is the rest
 group. A panel of one group needs no factors.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from numba import njit
 
 from craft_stream.arrays import Floats, Singles
 from craft_stream.model.dependence.groups import SMALL_PANEL, Groups
+from craft_stream.model.linalg import diagonalise
 
 MEMORY = 1200
 """The rows that count."""
@@ -39,7 +41,7 @@ class Correlations(NamedTuple):
     spreads: Floats
     """(n_symbols,): the root of C's diagonal."""
     eigenvalues: Floats
-    """Of Ψ, ascending: (n_groups, size)."""
+    """Of Ψ, in no order: (n_groups, size)."""
     eigenvectors: Floats
     """(n_groups, size, size), in columns."""
     factors: Floats
@@ -80,23 +82,22 @@ def estimate(
     n_rows, size = min(end - start, MEMORY), groups.members.shape[1]
     weights = _row_weights(n_rows, size, decays)
     # The first few rows cannot fill a matrix, so it starts as the identity.
-    trust = 1 - np.exp(-n_rows / (size + 4))
+    trust = 1 - math.exp(-n_rows / (size + 4))
     blocks, spreads = np.empty((len(groups.sizes), size, size)), np.empty(len(buffer))
     _correlate(buffer, end - n_rows, weights, groups.members, groups.sizes, trust, blocks, spreads)
-    rows = buffer[:, end - n_rows : end]
     n_factors = min(basis.shape[1] - SPARE_FACTORS, n_rows // _ROWS_PER_FACTOR)
     if n_factors > 0:
+        rows = buffer[:, end - n_rows : end]
         loadings, basis, scores = _subspace_step(rows, spreads, weights, basis, n_factors)
         factors = groups.gather(loadings * np.sqrt(trust))
         blocks -= factors @ factors.mT
         factors[..., 0] *= _leverage(scores)
     else:
         factors = np.empty((*groups.members.shape, 0))
-    eigenvalues, eigenvectors = np.linalg.eigh(blocks)
+    eigenvalues, eigenvectors = np.empty(groups.members.shape), np.empty(blocks.shape)
+    _decompose_blocks(blocks, eigenvalues, eigenvectors)
     if len(groups.sizes) == 1 and size > 1:
-        scores = (eigenvectors[0, :, -1] / spreads).astype(np.float32) @ rows
-        eigenvalues[0, -1] *= _leverage(scores) ** 2
-    eigenvalues = np.maximum(eigenvalues, _LEAST_EIGENVALUE)
+        _stretch_leading(buffer, end - n_rows, n_rows, spreads, eigenvalues[0], eigenvectors[0])
     return Correlations(spreads, eigenvalues, eigenvectors, factors, basis)
 
 
@@ -148,6 +149,34 @@ def _correlate(buffer, first, weights, members, sizes, trust, blocks, spreads): 
                     block[a, b] = 0.0
                 block[b, a] = block[a, b]
             block[a, a] = 1.0
+
+
+@njit(cache=True, nogil=True)
+def _decompose_blocks(blocks, eigenvalues, eigenvectors):  # type: ignore[no-untyped-def]
+    width = blocks.shape[1]
+    for group in range(len(blocks)):
+        rows = np.eye(width)
+        diagonalise(blocks[group], rows)
+        for k in range(width):
+            eigenvalues[group, k] = max(blocks[group, k, k], _LEAST_EIGENVALUE)
+            for a in range(width):
+                eigenvectors[group, a, k] = rows[k, a]
+
+
+@njit(cache=True, nogil=True)
+def _stretch_leading(buffer, first, n_rows, spreads, eigenvalues, eigenvectors):  # type: ignore[no-untyped-def]
+    """In a panel of one group, the leading eigenvector plays the part of the first factor."""
+    leading, scores = 0, np.zeros(n_rows, np.float32)
+    for k in range(len(eigenvalues)):
+        leading = k if eigenvalues[k] > eigenvalues[leading] else leading
+    for symbol in range(len(spreads)):
+        weight, row = (
+            np.float32(eigenvectors[symbol, leading] / spreads[symbol]),
+            buffer[symbol, first:],
+        )
+        for i in range(n_rows):
+            scores[i] += weight * row[i]
+    eigenvalues[leading] *= _leverage(scores) ** 2
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")

@@ -1,6 +1,7 @@
 """Online conformal correction: each miss widens the forecast a little, and each hit narrows it."""
 
 import numpy as np
+from numba import njit
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.model.settings import ModelSettings
@@ -28,11 +29,18 @@ class ConformalCorrection(Stored):
         self._log_widths = np.zeros((settings.window, n_symbols))
 
     def update(self, misses: Floats) -> None:
-        logs = self._log_widths + self._width_gains * misses
-        self._log_widths = np.minimum(np.maximum(logs, -_WIDEST), _WIDEST)
+        _learn(misses, self._width_gains, self._log_widths)
 
     def widths(self) -> Floats:
         return np.exp(self._log_widths)
 
     def reindex(self, columns: Ints) -> None:
         self._log_widths = take_columns(self._log_widths, columns, 0.0)
+
+
+@njit(cache=True, nogil=True)
+def _learn(misses, gains, log_widths):  # type: ignore[no-untyped-def]
+    for step in range(len(misses)):
+        for symbol in range(misses.shape[1]):
+            moved = log_widths[step, symbol] + gains[step, 0] * misses[step, symbol]
+            log_widths[step, symbol] = min(max(moved, -_WIDEST), _WIDEST)

@@ -1,5 +1,6 @@
 """Whether a track record is one that calibrated forecasts could well have."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.special import bdtrc
 
 from craft_stream.arrays import Ints
 from craft_stream.model.monitoring import hedge_record
-from craft_stream.model.monitoring.counters import BREACHES_99, INSIDE_90, SCORED, SPAN, WELL_INSIDE
+from craft_stream.model.monitoring.counters import BREACHES_99, INSIDE_90, SCORED, WELL_INSIDE
 
 FEWEST = 50
 ALARM = 1e-4
@@ -38,7 +39,7 @@ def _unremarkable(trials: int) -> tuple[float, ...]:
     return tuple((((chances >= WARNING).sum(axis=0) + 0.99) / max(trials, 1)).tolist())
 
 
-def verdict(sums: list[list[float]], hedge_sums: Ints | None = None) -> tuple[str, str]:
+def verdict(sums: list[list[float]], hedges: tuple[Ints, Ints] | None = None) -> tuple[str, str]:
     """Binomial tests at each horizon h, on one trial in h, since the outcomes overlap.
 
     They are Kupiec's (1995) test of coverage, made exact. A bar is one trial
@@ -65,35 +66,24 @@ def verdict(sums: list[list[float]], hedge_sums: Ints | None = None) -> tuple[st
                 if chance < least:
                     where = f"of the last {scored:.0f} outcomes at horizon {horizon}"
                     least, reason = chance, f"{finding.format(count / scored)} {where}"
-    if hedge_sums is not None:
-        least, reason = min([(least, reason), *_hedge_findings(hedge_sums)])
+    if hedges:
+        least, reason = min([(least, reason), *_hedge_findings(*hedges)])
     return "failed" if least < ALARM else "warning" if reason else "ok", reason
 
 
-@lru_cache(maxsize=4)
-def _hedge_thresholds(window: int) -> Ints:
-    """The least count worth testing: (finding, step, outcomes scored)."""
-    scored = np.arange(SPAN + 1)
-    trials = scored // np.arange(1, window + 1)[:, None]
-    thresholds = []
-    for _, chance, _ in _HEDGE_FINDINGS:
-        tails = bdtrc(np.minimum(scored[:, None], scored), scored, chance)
-        usual = (tails * _N_HEDGES >= WARNING).sum(axis=0)[trials]
-        thresholds.append(-(-(usual + 1) * scored // np.maximum(trials, 1)))
-    return np.maximum(thresholds, 1)
-
-
-def _hedge_findings(sums: Ints) -> list[tuple[float, str]]:
+def _hedge_findings(sums: Ints, steps: Ints) -> Iterator[tuple[float, str]]:
     """Each chance is multiplied by the number of hedges (Bonferroni)."""
-    found, steps = [], np.arange(len(sums))[:, None]
-    scored = sums[..., hedge_record.SCORED]
-    thresholds = _hedge_thresholds(len(sums))[:, steps, scored]
-    for step, hedge, which in np.argwhere(sums[..., 1:] >= thresholds.transpose(1, 2, 0)).tolist():
-        counter, probability, finding = _HEDGE_FINDINGS[which]
-        count, outcomes = int(sums[step, hedge, counter]), int(scored[step, hedge])
-        trials = outcomes // (step + 1)
-        chance = _N_HEDGES * _chance_of_at_least(count * trials // outcomes, trials, probability)
-        what = finding.format(hedge_record.HEDGES[hedge], count / outcomes)
-        if chance < WARNING:
-            found.append((chance, f"{what} of the last {outcomes} outcomes at horizon {step + 1}"))
-    return found
+    for horizon, rows in zip((steps + 1).tolist(), sums.tolist(), strict=True):
+        for name, row in zip(hedge_record.HEDGES, rows, strict=True):
+            scored = row[hedge_record.SCORED]
+            for counter, probability, finding in _HEDGE_FINDINGS:
+                if row[counter] <= probability * scored:
+                    continue
+                trials = scored // horizon
+                chance = _chance_of_at_least(row[counter] * trials // scored, trials, probability)
+                if _N_HEDGES * chance < WARNING:
+                    where = f"of the last {scored} outcomes at horizon {horizon}"
+                    yield (
+                        _N_HEDGES * chance,
+                        f"{finding.format(name, row[counter] / scored)} {where}",
+                    )

@@ -1,5 +1,7 @@
 """Everything that is learnt from how the forecasts turned out."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.model.monitoring.conformal import ConformalCorrection
 from craft_stream.model.monitoring.drift import DriftDetector
 from craft_stream.model.monitoring.hedge_record import HedgeRecord
-from craft_stream.model.monitoring.track_record import TrackRecord
+from craft_stream.model.monitoring.track_record import TrackRecord, record_summary
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
 
@@ -38,10 +40,10 @@ class Feedback(Stored):
     def widths(self) -> Floats | None:
         return self._conformal.widths() if self._conformal else None
 
-    def summary(self, steps: Ints) -> dict[str, Any]:
-        if not self.hedges:
-            return self.record.summary(None)
-        return self.record.summary(self.hedges.sums) | {"hedges": self.hedges.summary(steps)}
+    def summary(self) -> Callable[[], dict[str, Any]]:
+        """The track record as it is now, to be put into words when it is asked for."""
+        hedges = (self.hedges.sums.copy(), self.hedges.steps) if self.hedges else None
+        return partial(record_summary, self.record.sums, self._settings.forecast_horizons, hedges)
 
     def reindex(self, columns: Ints, prices: Floats) -> None:
         self.record.reindex(columns, prices)

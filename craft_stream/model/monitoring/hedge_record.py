@@ -9,7 +9,7 @@ from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.model.dependence.dependence_model import DependenceModel
 from craft_stream.model.monitoring.counters import SPAN
 from craft_stream.model.snapshot import Stored, StoredForm
-from craft_stream.model.windows import RowWindow, take_columns
+from craft_stream.model.windows import take_columns
 
 HEDGES = ("pair", "tightest", "long_short", "momentum")
 SCORED, BREACHES, WELL_INSIDE = range(3)
@@ -52,21 +52,28 @@ def choose_hedges(dependence: DependenceModel, volatility: Floats, seed: int) ->
     return in_z / np.where(volatility > 0, volatility, np.inf)
 
 
+def hedge_steps(window: int) -> Ints:
+    """Only the next bar and the fifth are judged, since every horizon would cost a fifth more."""
+    return np.unique([0, min(window, 5) - 1])
+
+
 class HedgeRecord(Stored):
     form = StoredForm(
         "hedge_record",
-        *("_weights", "_bars", "_open", "_held", "_quantiles", "_counters", "sums"),
+        *("steps", "_weights", "_bars", "_open", "_held", "_quantiles", "_counters", "sums"),
     )
 
     def __init__(self, n_symbols: int, window: int) -> None:
+        self.steps = hedge_steps(window)
         self._weights: Floats = np.zeros((len(HEDGES), n_symbols))
         self._bars = 0
         self._open = 0
-        # Rings of the last ``window`` forecasts, by bar number.
-        self._held = np.zeros((window, len(HEDGES), n_symbols))
-        self._quantiles = np.zeros((window, window, len(HEDGES), 4))
-        self._counters = RowWindow(SPAN, (window, len(HEDGES), _N_COUNTERS), np.int8)
-        self.sums = np.zeros((window, len(HEDGES), _N_COUNTERS), np.int64)
+        # Rings of the last few forecasts, by bar number.
+        n_kept, shape = int(self.steps[-1]) + 1, (len(self.steps), len(HEDGES))
+        self._held = np.zeros((n_kept, len(HEDGES), n_symbols))
+        self._quantiles = np.zeros((n_kept, *shape, 4))
+        self._counters = np.zeros((SPAN, *shape, _N_COUNTERS), np.int8)
+        self.sums = np.zeros((*shape, _N_COUNTERS), np.int64)
 
     def update(self, prices: Floats, priced: Bools, after_gap: bool, differences: bool) -> None:
         """``prices`` are the newest rows, ending with this bar's."""
@@ -74,14 +81,11 @@ class HedgeRecord(Stored):
         if after_gap:
             self._open = 0
         if self._open:
-            counters = np.zeros(self.sums.shape, np.int8)
-            rings = self._bars, self._open, self._held, self._quantiles
-            _score(prices, priced, differences, *rings, counters)
-            expired = self._counters.push(counters)
-            self.sums += counters if expired is None else counters - expired
+            rings = self._bars, self._open, self.steps, self._held, self._quantiles
+            _score(prices, priced, differences, *rings, self._counters, self.sums)
 
     def choose(self, dependence: DependenceModel, volatility: Floats) -> None:
-        if self._bars % _CHOSEN_EVERY == 0 or not self._weights.any():
+        if self._bars % _CHOSEN_EVERY == 0 or not self._open:
             self._weights = choose_hedges(dependence, volatility, self._bars)
 
     def weights(self, trading: Bools) -> Floats:
@@ -92,18 +96,6 @@ class HedgeRecord(Stored):
         self._held[slot], self._quantiles[slot] = weights, quantiles
         self._open = min(self._open + 1, len(self._held))
 
-    def summary(self, steps: Ints) -> dict[str, Any]:
-        """For each hedge and horizon, the outcomes scored and the share past each 1% tail."""
-        sums = self.sums[steps].T
-        shares = (sums[BREACHES] / np.maximum(2 * sums[SCORED], 1)).tolist()
-        return {
-            name: {
-                "scored": scored,
-                "breaches": share if all(scored) else _or_none(share, scored),
-            }
-            for name, scored, share in zip(HEDGES, sums[SCORED].tolist(), shares, strict=True)
-        }
-
     def reindex(self, columns: Ints) -> None:
         self._weights = take_columns(self._weights, columns, 0.0)
         held = take_columns(self._held, columns, 0.0)
@@ -112,27 +104,41 @@ class HedgeRecord(Stored):
         self._held = np.where(is_whole[..., None], held, 0.0)
 
 
-def _or_none(shares: list[float], scored: list[int]) -> list[float | None]:
-    return [share if count else None for share, count in zip(shares, scored, strict=True)]
+def hedge_summary(sums: Ints, steps: Ints) -> dict[str, Any]:
+    """For each hedge and horizon, the outcomes scored and the share past each 1% tail."""
+    by_hedge = zip(
+        HEDGES, sums[..., SCORED].T.tolist(), sums[..., BREACHES].T.tolist(), strict=True
+    )
+    return {
+        name: {
+            "horizons": (steps + 1).tolist(),
+            "scored": scored,
+            "breaches": [b / (2 * n) if n else None for b, n in zip(breaches, scored, strict=True)],
+        }
+        for name, scored, breaches in by_hedge
+    }
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _score(prices, priced, differences, bar, n_open, held, quantiles, counters):  # type: ignore[no-untyped-def]
-    for step in range(n_open):
+def _score(prices, priced, differences, bar, n_open, steps, held, quantiles, counters, sums):  # type: ignore[no-untyped-def]
+    """Put this bar's counters in place of the oldest, and bring their ``sums`` up to date."""
+    for at, step in enumerate(steps):
         slot = (bar - 1 - step) % len(held)
         for hedge in range(held.shape[1]):
             profit, gross, stale = 0.0, 0.0, 0.0
-            for symbol, weight in enumerate(held[slot, hedge]):
+            for symbol in range(len(priced) if step < n_open else 0):
+                weight = held[slot, hedge, symbol]
                 if weight:
                     start, end = prices[-2 - step, symbol], prices[-1, symbol]
                     profit += weight * (end - start if differences else end / start - 1)
                     gross += abs(weight)
                     stale += 0.0 if priced[symbol] else abs(weight)
-            if not stale < _MOST_STALE_SHARE * gross:
-                continue
-            bounds, margin = quantiles[slot, step, hedge], _RESOLUTION * (step + 1)
-            counters[step, hedge, SCORED] = 1
+            is_scored = stale < _MOST_STALE_SHARE * gross
+            bounds, margin = quantiles[slot, at, hedge], _RESOLUTION * (step + 1)
             is_within = bounds[_Q01] - margin <= profit <= bounds[_Q99] + margin
-            counters[step, hedge, BREACHES] = not is_within
-            is_inside = bounds[_Q05] + margin < profit < bounds[_Q95] - margin
-            counters[step, hedge, WELL_INSIDE] = is_inside and profit != 0
+            is_inside = bounds[_Q05] + margin < profit < bounds[_Q95] - margin and profit != 0
+            found = is_scored, is_scored and not is_within, is_scored and is_inside
+            row = counters[bar % len(counters), at, hedge]
+            for counter in (SCORED, BREACHES, WELL_INSIDE):
+                sums[at, hedge, counter] += found[counter] - row[counter]
+                row[counter] = found[counter]

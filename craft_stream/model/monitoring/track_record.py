@@ -22,9 +22,11 @@ from craft_stream.model.monitoring.counters import (
     score_matured,
 )
 from craft_stream.model.monitoring.coverage_tests import verdict
+from craft_stream.model.monitoring.hedge_record import hedge_summary
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import NEW, RowWindow, take_columns
+from craft_stream.risk.binned_quantiles import select_quantiles, selector
 from craft_stream.risk.portfolio import RISK_LEVELS
 
 _FEWEST_RETURNS = 20
@@ -39,7 +41,7 @@ class TrackRecord(Stored):
     form = StoredForm(
         "track_record",
         *("_settings", "_prices", "_gap_ids", "_gap_id", "_bars", "_open"),
-        *("_bootstrap", "_quantiles", "_var", "_trading", "_equal", "_counters", "_sums"),
+        *("_bootstrap", "_quantiles", "_var", "_trading", "_equal", "_counters", "sums"),
     )
 
     def __init__(self, n_symbols: int, settings: ModelSettings) -> None:
@@ -55,7 +57,7 @@ class TrackRecord(Stored):
         self._trading = np.zeros((window, n_symbols), dtype=bool)
         self._equal = np.zeros((window, n_symbols))
         self._counters = RowWindow(SPAN, (window, N_COUNTERS))
-        self._sums = np.zeros((window, N_COUNTERS))
+        self.sums = np.zeros((window, N_COUNTERS))
 
     @property
     def prices(self) -> Floats:
@@ -70,15 +72,15 @@ class TrackRecord(Stored):
         self._gap_ids.push(self._gap_id)
         if not self._open:
             return None
-        counters, misses = np.zeros(self._sums.shape), np.zeros(self._quantiles.shape[2:4])
+        counters, misses = np.zeros(self.sums.shape), np.zeros(self._quantiles.shape[2:4])
         latest = self._prices.rows, priced, self._settings.differences
         forecasts = self._bars, self._open, self._quantiles, self._var, self._trading, self._equal
         any_scored, surprise = score_matured(*latest, *forecasts, counters, misses)
         if any_scored:
             expired = self._counters.push(counters)
-            self._sums += counters if expired is None else counters - expired
+            self.sums = self.sums + (counters if expired is None else counters - expired)
         if self._bars % SPAN == 0:  # against rounding drift
-            self._sums = np.array(self._counters.rows).sum(axis=0)
+            self.sums = np.array(self._counters.rows).sum(axis=0)
         return ScoredBar(misses, surprise)
 
     def expect(self, quantiles: Floats, var: Floats, trading: Bools, equal: Floats) -> None:
@@ -105,17 +107,10 @@ class TrackRecord(Stored):
 
         They are NaN for a symbol that has only just joined.
         """
-        prices, gap_ids, ahead = self._prices.rows, self._gap_ids.rows, step + 1
-        returns = np.empty((prices.shape[1], max(len(prices) - ahead, 0)))
-        count = _past_returns(prices, gap_ids, ahead, self._settings.differences, returns)
-        if count == 0:
-            return np.zeros((len(returns), len(TRACKED_LEVELS)))
-        returns[:, :count].sort()
-        if not np.isnan(returns[:, count - 1]).any():
-            return returns.take(np.ceil(TRACKED_LEVELS * count).astype(np.int64) - 1, axis=1)
-        counts = (~np.isnan(returns[:, :count])).sum(axis=1, keepdims=True)
-        ranks = np.ceil(TRACKED_LEVELS * counts).astype(np.int64) - 1
-        return np.where(counts < _FEWEST_RETURNS, np.nan, np.take_along_axis(returns, ranks, 1))
+        found = np.empty((self._trading.shape[1], len(TRACKED_LEVELS)))
+        history = self._prices.rows, self._gap_ids.rows
+        _past_quantiles(*history, step + 1, self._settings.differences, found)
+        return found
 
     def restate(self, symbol: int, before: float, after: float) -> None:
         """Move a symbol's prices as an action moved its last one."""
@@ -142,40 +137,53 @@ class TrackRecord(Stored):
         if self._bootstrap is not None:
             self._bootstrap = take_columns(self._bootstrap, columns, np.nan, axis=1)
 
-    def summary(self, hedge_sums: Ints | None) -> dict[str, Any]:
-        """Lists hold one figure per horizon, or None where nothing has been scored yet."""
-        sums = self._sums.tolist()
-        columns = list(
-            zip(*[sums[horizon - 1] for horizon in self._settings.forecast_horizons], strict=True)
-        )
-        scored = columns[SCORED]
-        share = _share if 0 in scored else operator.truediv
-        shares = [list(map(share, counts, scored)) for counts in columns[INSIDE:]]
-        status, reason = verdict(sums, hedge_sums)
-        return {
-            "status": status,
-            "reason": reason,
-            "scored": list(map(int, scored)),
-            "coverage": dict(zip(_COVERAGE_NAMES, shares[:3], strict=True)),
-            "breaches": dict(zip(_RISK_NAMES, shares[3:], strict=True)),
-            "skill": [
-                1 - ours / theirs if theirs > 0 else None
-                for ours, theirs in zip(columns[LOSS], columns[BOOTSTRAP_LOSS], strict=True)
-            ],
-        }
+
+def record_summary(
+    totals: Floats, horizons: tuple[int, ...], hedges: tuple[Ints, Ints] | None
+) -> dict[str, Any]:
+    """Lists hold one figure per horizon, or None where nothing has been scored yet.
+
+    ``hedges`` are the sums and the steps of a ``HedgeRecord``.
+    """
+    sums = totals.tolist()
+    columns = list(zip(*[sums[horizon - 1] for horizon in horizons], strict=True))
+    scored = columns[SCORED]
+    share = _share if 0 in scored else operator.truediv
+    shares = [list(map(share, counts, scored)) for counts in columns[INSIDE:]]
+    status, reason = verdict(sums, hedges)
+    summary = {
+        "status": status,
+        "reason": reason,
+        "scored": list(map(int, scored)),
+        "coverage": dict(zip(_COVERAGE_NAMES, shares[: len(COVERAGES)], strict=True)),
+        "breaches": dict(zip(_RISK_NAMES, shares[len(COVERAGES) :], strict=True)),
+        "skill": [
+            1 - ours / theirs if theirs > 0 else None
+            for ours, theirs in zip(columns[LOSS], columns[BOOTSTRAP_LOSS], strict=True)
+        ],
+    }
+    return summary | {"hedges": hedge_summary(*hedges)} if hedges else summary
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _past_returns(prices, gap_ids, ahead, differences, returns):  # type: ignore[no-untyped-def]
-    """Fill each symbol's row with its returns that span no gap. Returns how many there are."""
-    count = 0
-    for row in range(len(prices) - ahead):
-        if gap_ids[row] == gap_ids[row + ahead]:
-            for symbol in range(len(returns)):
+def _past_quantiles(prices, gap_ids, ahead, differences, found):  # type: ignore[no-untyped-def]
+    """Of each symbol's returns over ``ahead`` bars that span no gap."""
+    returns = np.empty(len(prices))
+    work = selector(np.ones(1), 0.0)
+    for symbol in range(len(found)):
+        count, n_unbroken = 0, 0
+        for row in range(len(prices) - ahead):
+            if gap_ids[row] == gap_ids[row + ahead]:
                 start, end = prices[row, symbol], prices[row + ahead, symbol]
-                returns[symbol, count] = end - start if differences else end / start - 1
-            count += 1
-    return count
+                returns[count] = end - start if differences else end / start - 1
+                count += not np.isnan(start)
+                n_unbroken += 1
+        if count == 0 or count < min(n_unbroken, _FEWEST_RETURNS):
+            found[symbol].fill(np.nan if n_unbroken else 0.0)
+            continue
+        if count != len(work.weights):
+            work = selector(np.full(count, 1 / count), 0.0)
+        select_quantiles(returns[:count], work, TRACKED_LEVELS, found[symbol])
 
 
 def _share(count: float, scored: float) -> float | None:

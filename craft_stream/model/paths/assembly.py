@@ -9,10 +9,13 @@ from craft_stream.arrays import Floats, Ints
 from craft_stream.model.dependence.dependence_model import DependenceModel
 from craft_stream.model.dependence.series import FAR, NEAR
 from craft_stream.model.dependence.silence import Silence, conditional
-from craft_stream.model.paths.filtered import FilteredPaths, Recipe
+from craft_stream.model.paths.filtered import FilteredPaths
+from craft_stream.model.paths.recipe import Recipe
 from craft_stream.model.paths.terms import TermsBuilder
 from craft_stream.model.volatility.event_effects import EventEffects, EventJump
 from craft_stream.model.volatility.volatility_model import far_shares
+
+_LARGEST_UNIT = 1e6  # keeps single precision finite on absurd prices
 
 
 def filtered_paths(
@@ -30,30 +33,34 @@ def filtered_paths(
     n_steps, length = len(volatility), len(weights) + len(volatility) - 1
     buffer, _, end = series.residuals.span
     residuals = buffer[:, end - length : end]
-    units = volatility.max(axis=0)
-    divisors = units + 1e-300
     in_z = colouring.matrices(volatility)
-    to_units = np.empty(in_z.shape)
-    _diagonals(volatility / divisors, groups.members, groups.sizes, to_units)
-    compounding = np.zeros(len(units)) if differences else np.minimum(units, 1e6)
-    builder = TermsBuilder(groups, residuals, n_steps)
+    units, matrices = np.empty(volatility.shape[1]), np.empty(in_z.shape, np.float32)
+    _to_units(in_z, volatility, groups.members, groups.sizes, units, matrices)
+    compounding = np.zeros(len(units)) if differences else np.minimum(units, _LARGEST_UNIT)
+    builder, projections = TermsBuilder(groups, residuals, n_steps), {}
 
     for identities in dependence.identities:
-        members, size = identities.members, len(identities.members)
+        group, members, size = identities.group, identities.members, len(identities.members)
         if not units[members].all():
             continue
         projection, lift = identities.enforce(series, units[members])
-        projection *= units[members] / units[members, None]
-        to_units[identities.group, :, :size] = projection @ to_units[identities.group, :, :size]
+        projections[group] = projection * units[members] / units[members, None]
+        in_units = in_z[group, :, :size] * (volatility[:, members] / units[members])[..., None]
+        matrices[group, :, :size] = projections[group] @ in_units
         noise = identities.noise.rows[-length:].T
-        builder.add_noise(identities.group, lift * identities.sizes / units[members, None], noise)
+        builder.add_noise(group, lift * identities.sizes / units[members, None], noise)
         if identities.in_prices:
             compounding[members] = 0.0
-    if silence.variances.any():
+    if np.count_nonzero(silence.variances):
         law = conditional(colouring, in_z[:, 0], np.zeros(len(units)), silence.variances > 0)
-        scales = np.sqrt(silence.variances / np.maximum(law.variances, 1e-12)) / divisors
-        builder.add_unseen_moves(law, np.minimum(scales, 1e6))
+        scales = np.sqrt(silence.variances / np.maximum(law.variances, 1e-12)) / (units + 1e-300)
+        builder.add_unseen_moves(law, np.minimum(scales, _LARGEST_UNIT))
     if jumps:
+        shares = groups.gather((volatility / (units + 1e-300)).T).transpose(0, 2, 1)
+        to_units = shares[..., None] * np.eye(shares.shape[2])
+        for group, projection in projections.items():
+            size = len(projection)
+            to_units[group, :, :size] = projection @ to_units[group, :, :size]
         spread = colouring.jump_matrices(volatility[0])
         builder.add_jumps(jumps, effects, series.recent(), spread, to_units)
 
@@ -65,7 +72,7 @@ def filtered_paths(
         first=end - length,
         members=groups.members,
         sizes=groups.sizes,
-        matrices=(to_units @ in_z).astype(np.float32),
+        matrices=matrices,
         loadings=colouring.factors.astype(np.float32),
         scores=colouring.scores(residuals),
         growth=growth,
@@ -78,13 +85,18 @@ def filtered_paths(
 
 
 @njit(cache=True, nogil=True)
-def _diagonals(values, members, sizes, matrices):  # type: ignore[no-untyped-def]
-    """For each group and step, the diagonal matrix of ``values`` (n_steps, n_symbols)."""
-    matrices.fill(0.0)
+def _to_units(in_z, volatility, members, sizes, units, matrices):  # type: ignore[no-untyped-def]
+    """A symbol's unit is its largest σ, and each row of ``in_z`` is multiplied by σ / unit."""
     for group, size in enumerate(sizes):
-        for step in range(len(values)):
-            for a in range(size):
-                matrices[group, step, a, a] = values[step, members[group, a]]
+        for a in range(size):
+            symbol, unit = members[group, a], 0.0
+            for step in range(len(volatility)):
+                unit = max(unit, volatility[step, symbol])
+            units[symbol] = unit
+            for step in range(len(volatility)):
+                share = volatility[step, symbol] / (unit + 1e-300)
+                for b in range(size):
+                    matrices[group, step, a, b] = share * in_z[group, step, a, b]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -1,24 +1,14 @@
-"""The adaptive preset's paths: runs of past residuals, at today's volatility and dependence.
-
-This is filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999). On the path
-of origin i, the returns of one group of symbols in the k-th bar ahead are
-
-    r(k) = ρ(i, k) A(k) (e + L f)[i + k] + Σ over terms of coefficient × shock[i + k]
-
-e are the whitened residuals and f their factor scores. L and A(k) colour them (``dependence/``).
-ρ is how the panel's volatility went on to change on that path, against what was then expected.
-The terms add the jumps of events, the noise in identities, and moves not yet seen. Paths are made
-when they are asked for, a group at a time, so a forecast holds little more than its matrices.
-"""
+"""The adaptive preset's paths, and the passes over them. ``recipe.py`` says how they are made."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from craft_stream.arrays import Floats, Ints, Singles
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.kernels import leaf
+from craft_stream.model.paths.recipe import Recipe, Terms, advance, coloured_by_factors
 from craft_stream.model.paths.summary import (
     Figures,
     Questions,
@@ -29,55 +19,16 @@ from craft_stream.model.paths.summary import (
 )
 from craft_stream.risk.binned_quantiles import selector
 from craft_stream.risk.distribution import blocks
-from craft_stream.risk.floor import fill_returns
+from craft_stream.risk.floor import KNEE, fill_returns, floored
+from craft_stream.risk.measures import TailSlices
 
 MIRROR_WEIGHT = 0.5
 """Of a path's mirror image, relative to the path. It damps the sample's drift."""
-_GROWTH_BOUNDS = np.float32(0.01), np.float32(100.0)  # of the price that a return compounds on
-
-
-class Terms(NamedTuple):
-    """Sorted by group and then step. Each adds one row of shocks to one member of its group."""
-
-    starts: Ints
-    """(n_groups × n_steps + 1,): where the terms of each group and step begin."""
-    members: Ints
-    rows: Ints
-    coefficients: Singles
-    shocks: Singles
-    """(n_rows, n_origins + n_steps - 1)"""
-
-
-class Recipe(NamedTuple):
-    """Returns are worked out in single precision, in each symbol's own unit."""
-
-    residuals: Singles
-    """(n_symbols, room)"""
-    first: int
-    """The place in ``residuals`` of the oldest origin's first step."""
-    members: Ints
-    """(n_groups, size)"""
-    sizes: Ints
-    matrices: Singles
-    """A: (n_groups, n_steps, size, size)."""
-    loadings: Singles
-    """L: (n_groups, size, n_factors)."""
-    scores: Singles
-    """f: (n_factors, n_origins + n_steps - 1)."""
-    growth: Singles
-    """ρ: (n_steps, n_origins)."""
-    units: Floats
-    """(n_symbols,)"""
-    compounding: Floats
-    """(n_symbols,): a symbol's unit if its returns compound, and zero if they add up."""
-    shifts: Floats
-    """(n_symbols,): the return that is expected to have happened since the last price."""
-    has_floor: bool
 
 
 @dataclass(frozen=True, eq=False)
 class FilteredPaths:
-    """The paths, then their mirror images. It has the interface of ``Paths``."""
+    """The paths, then their mirror images. It has the interface of ``SummablePaths``."""
 
     recipe: Recipe
     terms: Terms
@@ -106,6 +57,20 @@ class FilteredPaths:
             returns[..., block] = np.moveaxis(self.every(steps, columns[block])[..., picks], -1, 0)
         return returns
 
+    def profits(self, exposures: Floats, n_steps: int) -> Floats:
+        by_symbol = np.zeros((len(self.recipe.units), len(exposures)))
+        by_symbol[self.published] = exposures.T
+        profits = np.zeros((len(exposures), n_steps, len(self.masses)))
+        _add_profits(self.recipe, self.terms, by_symbol, profits)
+        return profits
+
+    def sums(self, steps: Ints, slices: TailSlices, wanted: Bools) -> Floats:
+        is_wanted = np.zeros(len(self.recipe.units), bool)
+        is_wanted[self.published] = wanted
+        sums = np.zeros((len(steps), len(is_wanted)))
+        _fill_sums(self.recipe, self.terms, steps, slices, is_wanted, sums)
+        return sums[:, self.published]
+
     def figures(self, questions: Questions) -> Figures:
         """Of all the model's symbols."""
         figures = empty_figures(len(self.recipe.growth), questions)
@@ -114,63 +79,15 @@ class FilteredPaths:
 
 
 @njit(cache=True, nogil=True)
-def _coloured_by_factors(recipe, group):  # type: ignore[no-untyped-def]
-    """e + L f of one group: (size, n_origins + n_steps - 1)."""
-    size, length = recipe.sizes[group], recipe.scores.shape[1]
-    if len(recipe.scores):
-        shocks = np.dot(recipe.loadings[group, :size], recipe.scores)
-    else:
-        shocks = np.zeros((size, length), np.float32)
-    for member in range(size):
-        own = recipe.residuals[recipe.members[group, member], recipe.first :]
-        shock = shocks[member]
-        for i in range(length):
-            shock[i] += own[i]
-    return shocks
-
-
-@njit(cache=True, nogil=True)
-def _advance(recipe, terms, group, step, shocks, mixed, paths):  # type: ignore[no-untyped-def]
-    """Add one step's return r to the group's cumulative ``paths``: x ← x + r (1 + x).
-
-    ``mixed`` is scratch space like ``shocks``.
-    """
-    size, n_origins = paths.shape
-    matrix = np.empty((size, size), np.float32)
-    for member in range(size):
-        for other in range(size):
-            matrix[member, other] = recipe.matrices[group, step, member, other]
-    np.dot(matrix, shocks, mixed)
-    growth, slot = recipe.growth[step], group * len(recipe.growth) + step
-    least, most = _GROWTH_BOUNDS
-    for member in range(size):
-        moves = mixed[member, step:]
-        for i in range(n_origins):
-            moves[i] *= growth[i]
-    for term in range(terms.starts[slot], terms.starts[slot + 1]):
-        moves, shock = mixed[terms.members[term], step:], terms.shocks[terms.rows[term], step:]
-        coefficient = terms.coefficients[term]
-        for i in range(n_origins):
-            moves[i] += coefficient * shock[i]
-    for member in range(size):
-        moves, path = mixed[member, step:], paths[member]
-        unit = np.float32(recipe.compounding[recipe.members[group, member]])
-        for i in range(n_origins):
-            price = np.float32(1) + unit * path[i]
-            price = price if price > least else least
-            path[i] += moves[i] * (price if price < most else most)
-
-
-@njit(cache=True, nogil=True)
 def _summarise(recipe, terms, weights, questions, figures):  # type: ignore[no-untyped-def]
     n_steps, n_origins = recipe.growth.shape
     work = selector(weights, MIRROR_WEIGHT)
-    totals = zero_totals(n_steps, len(questions.hedges), n_origins)
+    totals = zero_totals(n_steps, questions, n_origins)
     for group, size in enumerate(recipe.sizes):
-        shocks = _coloured_by_factors(recipe, group)
+        shocks = coloured_by_factors(recipe, group)
         mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
         for step in range(n_steps):
-            _advance(recipe, terms, group, step, shocks, mixed, paths)
+            advance(recipe, terms, group, step, shocks, mixed, paths)
             for member in range(size):
                 symbol = recipe.members[group, member]
                 place = step, symbol, recipe.units[symbol], recipe.shifts[symbol]
@@ -197,12 +114,103 @@ def _every(recipe, terms, steps, symbols, returns):  # type: ignore[no-untyped-d
                     n_wanted += 1
         if not n_wanted:
             continue
-        shocks = _coloured_by_factors(recipe, group)
+        shocks = coloured_by_factors(recipe, group)
         mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
         for step in range(last_step + 1):
-            _advance(recipe, terms, group, step, shocks, mixed, paths)
+            advance(recipe, terms, group, step, shocks, mixed, paths)
             for at in range(len(steps)):
                 for wanted in range(n_wanted if steps[at] == step else 0):
                     symbol, found = symbols[places[wanted]], returns[at, places[wanted]]
                     unit, shift = recipe.units[symbol], recipe.shifts[symbol]
                     fill_returns(paths[members[wanted]], unit, shift, recipe.has_floor, found)
+
+
+@njit(cache=True, nogil=True)
+def _add_profits(recipe, terms, exposures, profits):  # type: ignore[no-untyped-def]
+    """``exposures`` is (n_symbols, n_portfolios). The mirror images' half of ``profits`` first
+    gathers only what the floor changes, and the rest is added to it at the end.
+    """
+    n_portfolios, n_steps, _ = profits.shape
+    n_origins = recipe.growth.shape[1]
+    linear = np.zeros((n_portfolios, n_steps, n_origins))
+    expected = np.zeros(n_portfolios)
+    for group, size in enumerate(recipe.sizes):
+        symbols, is_held = recipe.members[group, :size], False
+        for symbol in symbols:
+            for portfolio, exposure in enumerate(exposures[symbol]):
+                expected[portfolio] += exposure * recipe.shifts[symbol]
+                is_held |= exposure != 0
+        if not is_held:
+            continue
+        shocks = coloured_by_factors(recipe, group)
+        mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
+        for step in range(n_steps):
+            advance(recipe, terms, group, step, shocks, mixed, paths)
+            _add_group(recipe, symbols, paths, exposures, step, linear, profits)
+    for portfolio in range(n_portfolios):
+        for step in range(n_steps):
+            own, mirrored = profits[portfolio, step], profits[portfolio, step, n_origins:]
+            moves, shift = linear[portfolio, step], expected[portfolio]
+            for i in range(n_origins):
+                own[i] += shift + moves[i]
+                mirrored[i] += shift - moves[i]
+
+
+@leaf(fastmath={"contract"})
+def _add_group(recipe, symbols, paths, exposures, step, linear, spared):  # type: ignore[no-untyped-def]
+    """Add the group's profits at one step to ``linear``, and the floor's changes to ``spared``."""
+    size, n_origins = paths.shape
+    for first in range(0, size, 3):  # three at a time cost little more than one
+        a, b, c = first, min(first + 1, size - 1), min(first + 2, size - 1)
+        for portfolio in range(len(linear)):
+            weight_a = exposures[symbols[a], portfolio] * recipe.units[symbols[a]]
+            weight_b = exposures[symbols[b], portfolio] * recipe.units[symbols[b]] if b > a else 0.0
+            weight_c = exposures[symbols[c], portfolio] * recipe.units[symbols[c]] if c > b else 0.0
+            total = linear[portfolio, step]
+            for i in range(n_origins if weight_a or weight_b or weight_c else 0):
+                total[i] += weight_a * paths[a, i] + weight_b * paths[b, i] + weight_c * paths[c, i]
+    for member in range(size if recipe.has_floor else 0):
+        symbol, values = symbols[member], paths[member]
+        unit, shift = recipe.units[symbol], recipe.shifts[symbol]
+        limit, n_large = np.float32(0.999 * (KNEE + shift) / unit), 0
+        for i in range(n_origins):
+            n_large += abs(values[i]) > limit
+        for i in range(n_origins if n_large else 0):
+            for side in range(2 if abs(values[i]) > limit else 0):
+                move = shift + (-unit if side else unit) * values[i]
+                for portfolio in range(len(spared)):
+                    change = exposures[symbol, portfolio] * (floored(move) - move)
+                    spared[portfolio, step, side * n_origins + i] += change
+
+
+@njit(cache=True, nogil=True)
+def _fill_sums(recipe, terms, steps, slices, is_wanted, sums):  # type: ignore[no-untyped-def]
+    n_origins, last_step = recipe.growth.shape[1], -1
+    for step in steps:
+        last_step = max(last_step, step)
+    returns = np.empty(2 * n_origins)
+    for group, size in enumerate(recipe.sizes):
+        symbols, any_wanted = recipe.members[group, :size], False
+        for symbol in symbols:
+            any_wanted |= is_wanted[symbol]
+        if not any_wanted:
+            continue
+        shocks = coloured_by_factors(recipe, group)
+        mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
+        for step in range(last_step + 1):
+            advance(recipe, terms, group, step, shocks, mixed, paths)
+            for member, symbol in enumerate(symbols):
+                if is_wanted[symbol]:
+                    unit, shift = recipe.units[symbol], recipe.shifts[symbol]
+                    fill_returns(paths[member], unit, shift, recipe.has_floor, returns)
+                    _sum_runs(returns, step, steps, slices, symbol, sums)
+
+
+@leaf()
+def _sum_runs(returns, step, steps, slices, symbol, sums):  # type: ignore[no-untyped-def]
+    for run in range(len(steps)):
+        if steps[run] == step:
+            total = 0.0
+            for entry in range(np.uint64(slices.starts[run]), np.uint64(slices.starts[run + 1])):
+                total += slices.weights[entry] * returns[np.uint64(slices.picks[entry])]
+            sums[run, symbol] = total

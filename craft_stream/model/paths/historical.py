@@ -59,7 +59,7 @@ def _every(buffer, start, end, widths, has_floor, steps, columns, returns):  # t
 def _summarise(buffer, start, end, masses, widths, has_floor, questions, figures):  # type: ignore[no-untyped-def]
     n_steps, n_symbols = widths.shape
     work = selector(masses, 0.0)
-    totals = zero_totals(n_steps, len(questions.hedges), len(masses))
+    totals = zero_totals(n_steps, questions, len(masses))
     for step in range(n_steps):
         for symbol in range(n_symbols):
             values, unit = buffer[step * n_symbols + symbol, start:end], widths[step, symbol]

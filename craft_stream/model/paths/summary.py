@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-from craft_stream.arrays import Floats
-from craft_stream.risk.binned_quantiles import select_quantiles
+from craft_stream.arrays import Bools, Floats, Ints, Singles
+from craft_stream.kernels import leaf
+from craft_stream.risk.binned_quantiles import select_quantiles, selector
 from craft_stream.risk.floor import KNEE, floored
-from craft_stream.risk.measures import fill_tail_risk
+from craft_stream.risk.measures import select_tail_risk
 
 HEDGE_LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
 
@@ -25,6 +25,7 @@ class Questions(NamedTuple):
     """(n_symbols,): the weights of the portfolio whose VaR and ES are wanted."""
     hedges: Floats
     """(n_hedges, n_symbols): the weights of those whose ``HEDGE_LEVELS`` are wanted."""
+    hedge_steps: Ints
 
 
 class Figures(NamedTuple):
@@ -36,18 +37,21 @@ class Figures(NamedTuple):
     """(n_steps, n_risk_levels)"""
     es: Floats
     hedge_quantiles: Floats
-    """(n_steps, n_hedges, len(HEDGE_LEVELS))"""
+    """(n_hedge_steps, n_hedges, len(HEDGE_LEVELS))"""
 
 
 class Totals(NamedTuple):
-    """The portfolios' profits on each path, as the symbols are added in. Shifts are left out."""
+    """The portfolios on each path, as the symbols are added in. Shifts are left out."""
 
-    equal: Floats
-    """(n_steps, n_origins)"""
+    losses: Floats
+    """Of ``equal``: (n_steps, n_origins)."""
+    is_floored: Bools
+    """(n_steps,)"""
     spared: Floats
-    """(n_steps, 2 n_origins): what the floor adds to those, then to their mirror images."""
-    hedges: NDArray[np.float32]
-    """(n_steps, n_hedges, n_origins). They only feed the track record, and ignore the floor."""
+    """(n_steps, 2 n_origins): what the floor takes off those losses, then off their mirror
+    images. It is set only at steps that are floored."""
+    hedges: Singles
+    """Profits: (n_hedge_steps, n_hedges, n_origins). They ignore the floor."""
 
 
 def empty_figures(n_steps: int, questions: Questions) -> Figures:
@@ -57,29 +61,30 @@ def empty_figures(n_steps: int, questions: Questions) -> Figures:
         np.empty((n_steps, n_symbols)),
         np.empty((n_steps, len(questions.risk_levels))),
         np.empty((n_steps, len(questions.risk_levels))),
-        np.empty((n_steps, n_hedges, len(HEDGE_LEVELS))),
+        np.empty((len(questions.hedge_steps), n_hedges, len(HEDGE_LEVELS))),
     )
 
 
 @njit(cache=True, nogil=True)
-def zero_totals(n_steps, n_hedges, n_origins):  # type: ignore[no-untyped-def]
-    hedges = np.zeros((n_steps, n_hedges, n_origins), np.float32)
-    return Totals(np.zeros((n_steps, n_origins)), np.zeros((n_steps, 2 * n_origins)), hedges)
+def zero_totals(n_steps, questions, n_origins):  # type: ignore[no-untyped-def]
+    hedges = np.zeros((len(questions.hedge_steps), len(questions.hedges), n_origins), np.float32)
+    losses, spared = np.zeros((n_steps, n_origins)), np.empty((n_steps, 2 * n_origins))
+    return Totals(losses, np.zeros(n_steps, np.bool_), spared, hedges)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _add_to_equal(values, weights, exposure, limit, profits):  # type: ignore[no-untyped-def]
+@leaf(fastmath={"reassoc", "contract"})
+def _add_to_losses(values, weights, exposure, limit, losses):  # type: ignore[no-untyped-def]
     """Returns the values' weighted sum, and how many are larger than ``limit`` in size."""
     total, n_large = 0.0, 0
     for i in range(len(values)):
         value = np.float64(values[i])
         total += weights[i] * value
         n_large += abs(value) > limit
-        profits[i] += exposure * value
+        losses[i] -= exposure * value
     return total, n_large
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@leaf()
 def add_symbol(values, step, symbol, unit, shift, has_floor, work, questions, totals, figures):  # type: ignore[no-untyped-def]
     """Find one symbol's quantiles and mean at one step, and add it to the portfolios."""
     weights, mirror, count = work.weights, work.mirror, len(values)
@@ -89,42 +94,47 @@ def add_symbol(values, step, symbol, unit, shift, has_floor, work, questions, to
         quantile = shift + unit * quantiles[at]
         quantiles[at] = floored(quantile) if has_floor else quantile
     limit = (KNEE + shift) / unit if has_floor else np.inf
-    total, n_large = _add_to_equal(values, weights, share * unit, limit, totals.equal[step])
+    total, n_large = _add_to_losses(values, weights, share * unit, limit, totals.losses[step])
     mean = shift + unit * total * (1 - mirror)
-    for i in range(count if n_large else 0):
-        if abs(values[i]) > limit:
-            for side in range(2):
+    if n_large:
+        spared = totals.spared[step]
+        for i in range(0 if totals.is_floored[step] else len(spared)):
+            spared[i] = 0.0
+        totals.is_floored[step] = True
+        for i in range(count):
+            for side in range(2 if abs(values[i]) > limit else 0):
                 move = shift + (-unit if side else unit) * values[i]
-                spared = floored(move) - move
-                mean += weights[i] * (mirror if side else 1.0) * spared
-                totals.spared[step, side * count + i] += share * spared
+                mean += weights[i] * (mirror if side else 1.0) * (floored(move) - move)
+                spared[side * count + i] += share * (floored(move) - move)
     figures.means[step, symbol] = mean
-    for hedge in range(len(questions.hedges)):
-        exposure = np.float32(questions.hedges[hedge, symbol] * unit)
-        profits = totals.hedges[step, hedge]
-        for i in range(count if exposure else 0):
-            profits[i] += exposure * np.float32(values[i])
+    for at in range(len(questions.hedge_steps)):
+        for hedge in range(len(questions.hedges) if questions.hedge_steps[at] == step else 0):
+            exposure = np.float32(questions.hedges[hedge, symbol] * unit)
+            profits = totals.hedges[at, hedge]
+            for i in range(count if exposure else 0):
+                profits[i] += exposure * np.float32(values[i])
 
 
 @njit(cache=True, nogil=True)
 def finish_portfolios(shifts, work, questions, totals, figures):  # type: ignore[no-untyped-def]
-    count = len(work.weights)
-    n_paths = 2 * count if work.mirror else count
-    masses, losses = np.empty(n_paths), np.empty((len(totals.equal), n_paths))
-    expected = 0.0
+    count, expected = len(work.weights), 0.0
     for symbol in range(len(shifts)):
         expected += questions.equal[symbol] * shifts[symbol]
-    for side in range(n_paths // count):
-        sign, share, first = (-1.0, work.mirror, count) if side else (1.0, 1.0, 0)
-        for i in range(count):
-            masses[first + i] = share * work.weights[i]
-        for step in range(len(losses)):
-            loss, spared = losses[step, first:], totals.spared[step, first:]
-            profits = totals.equal[step]
+    for step in range(len(totals.losses)):
+        losses, var, es = totals.losses[step], figures.var[step], figures.es[step]
+        if totals.is_floored[step]:  # a mirror image's loss is then not just the negative
+            both, masses = np.empty(2 * count), np.empty(2 * count)
             for i in range(count):
-                loss[i] = 0.0 - (expected + sign * profits[i] + spared[i])
-    fill_tail_risk(losses, masses, questions.risk_levels, figures.var, figures.es)
-    for step in range(len(losses)):
+                both[i] = losses[i] - totals.spared[step, i]
+                both[count + i] = -losses[i] - totals.spared[step, count + i]
+                masses[i], masses[count + i] = work.weights[i], work.mirror * work.weights[i]
+            select_tail_risk(both, selector(masses, 0.0), questions.risk_levels, var, es)
+        else:
+            select_tail_risk(losses, work, questions.risk_levels, var, es)
+        for at in range(len(var)):
+            var[at] += 0.0 - expected
+            es[at] += 0.0 - expected
+    for at in range(len(questions.hedge_steps)):
         for hedge in range(len(questions.hedges)):
-            found = figures.hedge_quantiles[step, hedge]
-            select_quantiles(totals.hedges[step, hedge], work, HEDGE_LEVELS, found)
+            found = figures.hedge_quantiles[at, hedge]
+            select_quantiles(totals.hedges[at, hedge], work, HEDGE_LEVELS, found)

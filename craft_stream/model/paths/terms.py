@@ -1,6 +1,7 @@
 """What is added to the coloured residuals: jumps of events, noise in identities, unseen moves."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from craft_stream.arrays import Floats, Ints, Singles
 from craft_stream.model.dependence.groups import Groups
 from craft_stream.model.dependence.silence import Conditional
-from craft_stream.model.paths.filtered import Terms
+from craft_stream.model.paths.recipe import Terms
 from craft_stream.model.volatility.event_effects import (
     EventEffects,
     EventJump,
@@ -31,7 +32,7 @@ class TermsBuilder:
         self._groups = groups
         self._residuals = residuals
         self._n_steps = n_steps
-        self._shocks: list[Singles] = [residuals[:0]]
+        self._shocks: list[Singles] = []
         self._n_shocks = 0
         self._terms: list[tuple[Ints, Ints, Ints, Floats]] = []
 
@@ -91,10 +92,9 @@ class TermsBuilder:
 
     def terms(self) -> Terms:
         n_slots = len(self._groups.sizes) * self._n_steps
-        shocks = np.concatenate(self._shocks).copy("C")
         if not self._terms:
-            none = np.zeros(0, np.int64)
-            return Terms(np.zeros(n_slots + 1, np.int64), none, none, np.zeros(0, "f"), shocks)
+            return _no_terms(n_slots)
+        shocks = np.concatenate(self._shocks).copy("C")
         slots, members, rows, coefficients = map(np.concatenate, zip(*self._terms, strict=True))
         order = np.argsort(slots, kind="stable")
         starts = np.searchsorted(slots[order], np.arange(n_slots + 1))
@@ -128,6 +128,12 @@ class TermsBuilder:
         self._shocks.append(shocks)
         self._n_shocks += len(shocks)
         return np.arange(self._n_shocks - len(shocks), self._n_shocks)
+
+
+@lru_cache(maxsize=64)
+def _no_terms(n_slots: int) -> Terms:
+    none, starts = np.zeros(0, np.int64), np.zeros(n_slots + 1, np.int64)
+    return Terms(starts, none, none, np.zeros(0, np.float32), np.zeros((0, 0), np.float32))
 
 
 def _step_of(jump: EventJump) -> int:

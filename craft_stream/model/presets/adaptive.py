@@ -11,7 +11,7 @@ from craft_stream.model.dependence.dependence_model import DependenceModel
 from craft_stream.model.paths.assembly import filtered_paths
 from craft_stream.model.paths.filtered import FilteredPaths
 from craft_stream.model.presets import corrections
-from craft_stream.model.presets.moves import BarMoves
+from craft_stream.model.presets.moves import BarMoves, restore, returns_of, standardise
 from craft_stream.model.presets.standardised_profiles import backward_profiles, forward_profiles
 from craft_stream.model.settings import ModelSettings
 from craft_stream.model.snapshot import Stored, StoredForm
@@ -21,8 +21,6 @@ from craft_stream.model.volatility.volatility_model import VolatilityModel
 from craft_stream.model.windows import NEW, take_columns
 
 _FEWEST_ROWS = 500  # that are kept for the dependence, however short the library
-_LARGEST_RETURN = 1e6
-_LARGEST_Z = 1e6
 
 
 class AdaptivePreset(Stored):
@@ -67,20 +65,13 @@ class AdaptivePreset(Stored):
         """None if no symbol had a return to learn from."""
         bar, settings, series = given.bar, self._settings, self.dependence.series
         self._time, self._events = bar.time, bar.inputs.events
-        silent = given.stale_for > 0
-        flat = given.flat & ~silent
-        if settings.differences:
-            moves = given.prices - given.before
-        else:
-            moves = np.minimum(given.prices / given.before - 1, _LARGEST_RETURN)
-        moves[given.flat | silent] = np.nan
+        moves, before, silent, flat = returns_of(given, settings.differences)
         count, sizes = series.count, None
         if bar.after_gap:
             moves[:] = np.nan
             self._silence.keep_only(silent)
         else:
             sizes = self._learn_returns(given, moves, silent)
-        before = np.where(given.silent_before, np.nan, given.before)
         activity = activity_of(bar, moves, before, settings.differences)
         if sizes is not None:
             activity[[VOLUME, RANGE, REALISED]] /= sizes
@@ -104,9 +95,7 @@ class AdaptivePreset(Stored):
         if not series.count and not known.any():  # the very first returns are their own measure
             volatility = np.nan_to_num(np.abs(moves))
             known = volatility > 0
-        moved = known & ~np.isnan(moves)
-        fresh = moved & (given.silent_before == 0)
-        z = np.where(fresh, moves, 0.0) / (volatility + 1e-300)
+        z, moved, fresh = standardise(moves, volatility, known, given.silent_before)
         matrices = colouring.matrices(volatility[None])[:, 0]
         sizes = None
         if self._events and given.previous_time is not None:
@@ -115,7 +104,7 @@ class AdaptivePreset(Stored):
                 self.effects.update(jumps, z, fresh, series.recent())
                 sizes = total_sizes(jumps, len(z))
                 z -= colouring.spread_jumps(z * (1 - 1 / sizes), volatility)
-        if not fresh.all():
+        if np.count_nonzero(fresh) < len(fresh):
             law = silence.conditional(colouring, matrices, z, ~fresh)
             variances = law.variances if sizes is None else law.variances + sizes**2 - 1
             back = moved & ~fresh
@@ -130,10 +119,8 @@ class AdaptivePreset(Stored):
             drawn = silence.draw(law, colouring, series.count)
             z = np.where(fresh, z, np.where(back, typical, drawn))
             moves /= np.sqrt(given.silent_before + 1)
-        z = np.minimum(np.maximum(z, -_LARGEST_Z), _LARGEST_Z)
-        np.copyto(moves, z * volatility, where=moved)
-        if moved.any():
-            log_volatility = np.log(np.where(volatility > 0, volatility, np.nan))
+        log_volatility = np.empty(len(z))
+        if restore(z, volatility, moved, moves, log_volatility):
             log_index = self._index_offsets
             if not self._settings.differences:
                 log_index = log_index + np.log(given.prices)

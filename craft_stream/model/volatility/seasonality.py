@@ -110,9 +110,9 @@ class Seasonality(Stored):
         """
         time, size, best = self._time or 0, self._bar_size, int(self._losses.argmin())
         offset = _offsets(time // HOUR)[best] if size < DAILY else 0
-        ends = [time + offset, *(end + offset for end in known_ends[:count])]
+        ends = [end + offset for end in (time, *known_ends[:count])]
         ends += self._closures[best].upcoming(ends[-1], size, count + 1 - len(ends))
-        local_ends = np.array([min(end, _LAST_TIME) for end in ends])
+        local_ends = np.array(ends if ends[-1] < _LAST_TIME else [min(e, _LAST_TIME) for e in ends])
         ahead = np.empty((count, self._levels.shape[2]))
         _foresee(local_ends, size, best, self._panel_cells, self._own_cells, ahead)
         return ahead, local_ends[1:] - offset

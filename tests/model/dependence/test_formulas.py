@@ -40,6 +40,7 @@ def dense(groups, found):
 def test_the_correlations_are_a_blend_of_exponential_averages(parts, monkeypatch):
     rows, groups, found, _ = parts
     monkeypatch.setattr(covariance, "_leverage", lambda scores: 1.0)
+    monkeypatch.setattr(covariance, "_stretch_leading", lambda *_: None)
     found = covariance.estimate((rows.T.astype("f", order="C"), 0, 400), groups, found.next_basis)
     curves = [(0.5 ** (np.arange(400)[::-1] / life), share) for life, share in covariance.DECAYS]
     moments = rows.T * sum(share * curve / curve.sum() for curve, share in curves) @ rows
