@@ -10,6 +10,7 @@ from craft_stream.cli.options import with_settings
 from craft_stream.cli.replay import Files
 from craft_stream.evaluation.output_paths import check_output, writing
 from craft_stream.evaluation.settings import BacktestSettings, OriginSettings, WorkerSettings
+from craft_stream.files.schedules.settings import ScheduleSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.positions import PortfolioSettings
@@ -23,6 +24,7 @@ def backtest(
     portfolios: PortfolioSettings,
     workers: WorkerSettings,
     reading: ReadSettings,
+    scheduled: ScheduleSettings,
     model: ModelSettings,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a self-contained HTML report.")
@@ -37,10 +39,11 @@ def backtest(
     It scores each symbol, five families of standard portfolios, and the portfolios in --config.
     Without --horizons, it scores 1, 5 and the window.
     """
+    inputs = [*files, *filter(None, (scheduled.events, scheduled.actions))]
     if report:
-        check_output("--report", report, files)
+        check_output("--report", report, inputs)
     if csv_dir:
-        check_output("--csv-dir", csv_dir, files, is_folder=True)
+        check_output("--csv-dir", csv_dir, inputs, is_folder=True)
 
     import orjson
     from rich.console import Console
@@ -48,10 +51,14 @@ def backtest(
     from craft_stream.cli.display.reading_progress import reading_progress
     from craft_stream.evaluation.backtest import backtest_history
     from craft_stream.files.history import open_history
+    from craft_stream.files.schedules.schedule import read_schedule
 
+    schedule = read_schedule(scheduled.events, scheduled.actions, reading, model)
     with reading_progress() as on_progress:
         history = open_history(files, reading, model.returns, on_progress)
-    result = backtest_history(history, model, origins, compared, portfolios, workers, progress=True)
+    result = backtest_history(
+        history, schedule, model, origins, compared, portfolios, workers, progress=True
+    )
     if as_json:
         sys.stdout.buffer.write(orjson.dumps(result.to_dict(), option=orjson.OPT_APPEND_NEWLINE))
     else:

@@ -12,6 +12,7 @@ from craft_stream.cli.replay import Files
 from craft_stream.errors import InputError
 from craft_stream.evaluation.output_paths import check_output
 from craft_stream.evaluation.settings import TuneSettings, TuningOriginSettings, WorkerSettings
+from craft_stream.files.schedules.settings import ScheduleSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
 
@@ -23,6 +24,7 @@ def tune(
     origins: TuningOriginSettings,
     workers: WorkerSettings,
     reading: ReadSettings,
+    scheduled: ScheduleSettings,
     model: ModelSettings,
     out: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to write the settings, for --config.")
@@ -44,12 +46,14 @@ def tune(
     from craft_stream.evaluation.progress_bars import show_progress
     from craft_stream.evaluation.tuning.tune import tune_history
     from craft_stream.files.history import open_history
+    from craft_stream.files.schedules.schedule import read_schedule
 
+    schedule = read_schedule(scheduled.events, scheduled.actions, reading, model)
     with reading_progress() as on_progress:
         history = open_history(files, reading, model.returns, on_progress)
     try:
         with show_progress(True) as progress, open_executor(workers) as executor:
-            tuned = tune_history(history, model, origins, tuning, out, executor, progress)
+            tuned = tune_history(history, schedule, model, origins, tuning, out, executor, progress)
     except KeyboardInterrupt:
         print("Stopped before the end. The same command resumes it.", file=sys.stderr)
         raise typer.Exit(130) from None

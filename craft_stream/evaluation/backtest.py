@@ -13,6 +13,8 @@ from craft_stream.evaluation.study.families import FAMILIES
 from craft_stream.evaluation.study.holdings import choose_holdings
 from craft_stream.evaluation.study.origins import prepare_study
 from craft_stream.files.history import History, read_history
+from craft_stream.files.schedules.schedule import Schedule, read_schedule
+from craft_stream.files.schedules.settings import ScheduleSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.positions import PortfolioSettings
@@ -21,11 +23,14 @@ from craft_stream.settings import Settings, unknown_setting
 logger = logging.getLogger(__name__)
 
 
-def backtest(source: Any, *, progress: bool = False, **settings: Any) -> BacktestResult:
+def backtest(
+    source: Any, *, progress: bool = False, events: Any = None, actions: Any = None, **settings: Any
+) -> BacktestResult:
     """Score the forecasts on ``source``, which is anything that ``read_history`` takes.
 
-    The settings are those of ``craft-stream backtest``. The work stays in this process unless
-    ``workers`` or ``scheduler`` is given; ``workers`` needs a script's ``__main__`` guard.
+    The settings are those of ``craft-stream backtest``, and ``events`` and ``actions`` are each a
+    path or a frame. The work stays in this process unless ``workers`` or ``scheduler`` is given;
+    ``workers`` needs a script's ``__main__`` guard.
     """
     groups = (
         ReadSettings,
@@ -37,7 +42,7 @@ def backtest(source: Any, *, progress: bool = False, **settings: Any) -> Backtes
     )
     known = [key for group in groups for key in group.model_fields]
     if unknown := [key for key in settings if key not in known]:
-        raise InputError(unknown_setting(unknown[0], known))
+        raise InputError(unknown_setting(unknown[0], [*known, *ScheduleSettings.model_fields]))
 
     def given(group: type[Settings]) -> dict[str, Any]:
         return {key: value for key, value in settings.items() if key in group.model_fields}
@@ -48,11 +53,15 @@ def backtest(source: Any, *, progress: bool = False, **settings: Any) -> Backtes
     portfolios = PortfolioSettings.parse(given(PortfolioSettings))
     workers = WorkerSettings.parse({"workers": 1} | given(WorkerSettings))
     history = read_history(source, returns=model.returns, **given(ReadSettings))
-    return backtest_history(history, model, origins, compared, portfolios, workers, progress)
+    schedule = read_schedule(events, actions, history.settings, model)
+    return backtest_history(
+        history, schedule, model, origins, compared, portfolios, workers, progress
+    )
 
 
 def backtest_history(
     history: History,
+    schedule: Schedule,
     model: ModelSettings,
     origins: OriginSettings,
     compared: BacktestSettings,
@@ -66,7 +75,7 @@ def backtest_history(
     families = {name: family for name, family in FAMILIES.items() if name in chosen}
     models = compared.baselines + compared.rivals
     with show_progress(progress) as progress_bars, open_executor(workers) as executor:
-        study = prepare_study(history, model, origins, progress_bars)
+        study = prepare_study(history, model, origins, progress_bars, schedule)
         holdings = choose_holdings(
             study.plan, families, portfolios.portfolios, portfolios.instruments
         )

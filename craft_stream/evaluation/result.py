@@ -43,6 +43,11 @@ class BacktestResult:
         return self._results.by_symbol
 
     @property
+    def by_condition(self) -> list[TableRow]:
+        """For young symbols, stale ones and the bars of events: a row per model and horizon."""
+        return self._results.by_condition
+
+    @property
     def by_origin(self) -> list[TableRow]:
         """A row for each model, origin and horizon."""
         return self._results.by_origin
@@ -111,6 +116,7 @@ class BacktestResult:
             "availability": results.availability,
             "summary": self.summary,
             "by_symbol": self.by_symbol,
+            "by_condition": self.by_condition,
             "risk": self.risk,
             "comparisons": self.comparisons,
             "rival_availability": results.rival_availability,

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from craft_stream.evaluation.study.holdings import Holdings
 from craft_stream.evaluation.study.origins import Study
 from craft_stream.evaluation.study.plan import Forecasts, Plan
 from craft_stream.market.bars import Bar
+from craft_stream.model.calendars import Calendars
 from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
 
@@ -34,19 +37,35 @@ def open_engine(plan: Plan, snapshot: bytes | None = None) -> Engine:
     return Engine(panel.symbols, model, timed=panel.timed)
 
 
-def engine_forecasts(engine: Engine, bars: Iterable[Bar], origins: Ints) -> Iterator[Forecast]:
+def engine_forecasts(
+    engine: Engine, bars: Iterable[Bar], origins: Ints, calendars: Calendars
+) -> Iterator[Forecast]:
     """Update ``engine`` with ``bars``, which start where it stands, up to each origin in turn."""
     upcoming = iter(bars)
+    calendars = copy(calendars)  # it remembers what it has checked this engine for
     for origin in origins:
         while engine.bars_seen <= origin:
-            engine.update(next(upcoming))
+            engine.update(calendars.annotate(next(upcoming), engine))
         assert engine.forecast, "origins come after the warm-up"
         yield engine.forecast
 
 
+def panel_paths(plan: Plan, origin: int, forecast: Forecast) -> tuple[Floats, Floats]:
+    """The forecast's paths, with zeros for the panel's other symbols, and their weights."""
+    members = plan.panel.members[origin]
+    assert forecast.symbols == tuple(compress(plan.panel.symbols, members))
+    paths, weights = forecast.paths()
+    if members.all():
+        return paths, weights
+    every = np.zeros((paths.shape[1], len(members), len(weights)))
+    every[:, members] = paths.transpose(1, 2, 0)
+    return every.transpose(2, 0, 1), weights
+
+
 def score_engine(plan: Plan, engine: Engine, bars: Iterable[Bar]) -> Scoresheet:
-    forecasts = engine_forecasts(engine, bars, plan.origins)
-    return score_forecasts(plan, plan.origins, (forecast.paths() for forecast in forecasts))
+    forecasts = engine_forecasts(engine, bars, plan.origins, plan.calendars)
+    paths = map(partial(panel_paths, plan), plan.origins, forecasts)
+    return score_forecasts(plan, plan.origins, paths)
 
 
 def support_row(forecast: Forecast, weights: Floats) -> TableRow:
@@ -67,7 +86,7 @@ def support_row(forecast: Forecast, weights: Floats) -> TableRow:
 
 def score_paths(plan: Plan, holdings: Holdings, origins: Ints, forecasts: Forecasts) -> Sheets:
     """Score the symbols and the portfolios. ``forecasts`` are at the holdings' horizons."""
-    symbols = Scoresheet.blank(len(origins), len(plan.horizons), len(plan.panel.symbols))
+    symbols = Scoresheet.blank(plan, len(origins))
     portfolios = PortfolioSheet.blank(holdings, len(origins))
     all_horizons = holdings.plan.horizons
     kept = np.searchsorted(all_horizons, plan.horizons)
@@ -136,8 +155,10 @@ def run_study(
             yield bar
 
     def our_paths() -> Forecasts:
-        for forecast in engine_forecasts(open_engine(holdings.plan), bars(), plan.origins):
-            paths, weights = forecast.paths()
+        engine = open_engine(holdings.plan)
+        forecasts = engine_forecasts(engine, bars(), plan.origins, plan.calendars)
+        for origin, forecast in zip(plan.origins, forecasts, strict=True):
+            paths, weights = panel_paths(plan, origin, forecast)
             support.append(support_row(forecast, weights))
             yield paths, weights
 

@@ -15,7 +15,9 @@ BaselineName = Literal[
     "var_bootstrap",
     "random_forest",
 ]
-RivalName = Literal["portfolio_garch", "portfolio_time_of_day", "time_of_day_fhs", "dcc_fhs"]
+RivalName = Literal[
+    "portfolio_garch", "portfolio_time_of_day", "time_of_day_fhs", "dcc_fhs", "calendar_fhs"
+]
 FamilyName = Literal["equal", "pair", "long_short", "momentum", "least_variance"]
 
 

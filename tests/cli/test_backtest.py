@@ -21,7 +21,7 @@ def test_it_prints_what_it_scored_and_a_verdict_and_writes_its_files(tmp_path):
     assert result.stdout.startswith("Scored 10 forecasts of asset_1, asset_2, asset_3")
     assert "Verdict\nIn the tails, CRAFT" in result.stdout
     assert "Baselines: 100%" in result.stderr
-    assert len(list((tmp_path / "csv").iterdir())) == 13
+    assert len(list((tmp_path / "csv").iterdir())) == 14
     assert (tmp_path / "r.html").read_text(encoding="utf-8").startswith("<!doctype html>")
 
 

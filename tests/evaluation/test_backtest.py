@@ -120,6 +120,7 @@ def test_csv_files_hold_the_tables_and_symbols_stay_text(tmp_path):
         "comparison_tests": 2 * 6 * 4,
         "craft_regime_support_diagnostics": 25,
         "availability": 3,
+        "by_condition": 0,
         "rival_availability": 2,
         "rival_summary": 3,
         "rival_comparisons": 4 * 4,

@@ -31,7 +31,9 @@ def plan_of(closes, origins, horizons=(1, 5), gaps=(), baseline_refit=250, times
     stamps = range(len(closes)) if times is None else times
     bars = [Bar(stamps[row], close, after_gap=row in gaps) for row, close in enumerate(closes)]
     symbols = [f"S{column}" for column in range(closes.shape[1])]
-    panel = PriceArrays.from_bars(bars, symbols, model.returns, timed=times is not None)
+    panel = PriceArrays.from_bars(
+        bars, symbols, model.returns, timed=times is not None, is_open=model.universe == "open"
+    )
     return Plan(panel, model, np.array(origins), horizons, baseline_refit)
 
 

@@ -1,9 +1,10 @@
 """Baselines that reweight past forward paths: bootstrap, nearest analogs and a random forest."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.sparse.linalg import svds
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines.simulation import equal_weights
@@ -12,6 +13,8 @@ from craft_stream.evaluation.study.plan import Forecasts, Plan
 N_NEIGHBOURS = 35
 N_COMPONENTS = 3
 N_TREES = 100
+_WIDEST_DENSE = 100  # Past this, finding only the leading components is far quicker.
+_MOST_TARGETS = 50  # Symbols that a forest splits on. Its cost grows with them.
 
 Embedding = Callable[[Floats], Floats]
 """Maps standardised backward profiles to the space where they are compared."""
@@ -40,7 +43,8 @@ def random_forest(plan: Plan, origins: Ints) -> Forecasts:
 
     def grow(profiles: Floats, futures: Floats) -> Embedding:
         # With the sizes of the moves as targets too, the trees also split on volatility.
-        targets = np.hstack([futures[:, -1], np.abs(futures[:, -1])])
+        moves = futures[:, -1, :: math.ceil(futures.shape[2] / _MOST_TARGETS)]
+        targets = np.hstack([moves, np.abs(moves)])
         forest = RandomForestRegressor(
             N_TREES,
             min_samples_leaf=5,
@@ -59,9 +63,10 @@ def _standardiser(sample: Floats) -> Embedding:
 
 
 def _principal_components(profiles: Floats, futures: Floats) -> Embedding:
-    width = profiles.shape[1]
-    largest = (max(width - N_COMPONENTS, 0), width - 1)
-    _, loadings = eigh(profiles.T @ profiles, subset_by_index=largest)
+    if min(profiles.shape) > _WIDEST_DENSE and profiles.any():
+        loadings = svds(profiles, N_COMPONENTS, v0=np.ones(min(profiles.shape)))[2].T
+    else:
+        loadings = np.linalg.svd(profiles, full_matrices=False)[2][:N_COMPONENTS].T
     return lambda rows: rows @ loadings
 
 
@@ -101,13 +106,14 @@ def _reweighted(
     window = plan.model.window
     for fit_row, served in plan.refits(origins, seldom):
         training = plan.library(fit_row)
-        profiles = panel.backward(training, window)
+        members = panel.members[fit_row]  # later listings have paths, but no say in the weights
+        profiles = panel.backward(training, window, members)
         standardise = _standardiser(profiles)
-        embed = fit(standardise(profiles), panel.forward(training, plan.horizons))
+        embed = fit(standardise(profiles), panel.forward(training, plan.horizons)[..., members])
         rows = plan.profiled_rows
         rows = rows[(training[0] <= rows) & (rows <= served[-1])]
-        past = embed(standardise(panel.backward(rows, window)))
-        todays = embed(standardise(panel.backward(served, window)))
+        past = embed(standardise(panel.backward(rows, window, members)))
+        todays = embed(standardise(panel.backward(served, window, members)))
         for origin, today in zip(served, todays, strict=True):
             library = plan.library(origin)
             oldest = np.searchsorted(rows, library[0])

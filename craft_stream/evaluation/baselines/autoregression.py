@@ -16,13 +16,14 @@ def var_bootstrap(plan: Plan, origins: Ints) -> Forecasts:
     """rₜ = c + A₁ rₜ₋₁ + A₂ rₜ₋₂ + eₜ, with whole rows e drawn from the past residuals."""
     panel = plan.panel
     n_steps = plan.horizons[-1]
-    n_symbols = len(panel.symbols)
-    for fit_row, served in plan.refits(origins):
-        steps = plan.recent_steps(fit_row)
+    for fit_row, served in plan.joint_refits(origins):
+        members = panel.members[fit_row]
+        n_symbols = members.sum()
+        steps = plan.recent_steps(fit_row)[:, members]
         coefficients = np.linalg.lstsq(_regressors(steps), steps[2:])[0]
         constant, first_lag, second_lag = np.split(coefficients.T, [1, 1 + n_symbols], axis=1)
         for origin in served:
-            steps = plan.recent_steps(origin)
+            steps = plan.recent_steps(origin)[:, members]
             shocks = constant + (steps[2:] - _regressors(steps) @ coefficients).T
             rows = resample_rows(len(steps) - 2, n_steps, plan.model.seed, origin)
             older, newer = steps[-2, :, None], steps[-1, :, None]
@@ -31,4 +32,4 @@ def var_bootstrap(plan: Plan, origins: Ints) -> Forecasts:
                 expected = first_lag @ newer + second_lag @ older
                 older, newer = newer, expected + shocks.take(rows[ahead], axis=1)
                 summed[ahead] = newer + summed[ahead - 1] if ahead else newer
-            yield weighted_paths(panel, summed, plan.horizons)
+            yield weighted_paths(panel, summed, plan.horizons, members)

@@ -23,6 +23,7 @@ from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 CRAFT = "craft"
 NO_TIME_OF_DAY = "the bars have no time of day"
+NO_EVENTS = "no scheduled event falls on these bars"
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ RIVALS: dict[str, Baseline | PortfolioModel] = {
     ),
     "time_of_day_fhs": Baseline("Time-of-day GARCH-FHS", filtered_simulation.time_of_day_fhs),
     "dcc_fhs": Baseline("DCC-GARCH-FHS", dcc.dcc_fhs),
+    "calendar_fhs": Baseline("Calendar GARCH-FHS", filtered_simulation.calendar_fhs),
 }
 TITLES = {CRAFT: "CRAFT"} | {name: model.title for name, model in (BASELINES | RIVALS).items()}
 
@@ -68,14 +70,16 @@ def obstacle(name: str, plan: Plan) -> str | None:
     needs = BASELINES[name].needs if name in BASELINES else None
     if needs and not find_spec(needs):
         return f"{needs} is not installed; it comes with craft-stream's [backtest] extra"
-    n_symbols = len(plan.panel.symbols)
+    n_symbols = plan.panel.members[plan.origins].sum(axis=1).max()
     n_steps = len(plan.recent_steps(plan.origins[0]))
-    if name in ("var_bootstrap", "dcc_fhs") and n_steps <= 3 * n_symbols + 3:
-        return f"{n_steps} returns are too few to fit it to so many symbols"
     if name == "var_bootstrap" and n_symbols > MOST_PAIRED_SYMBOLS:
         return f"it takes at most {MOST_PAIRED_SYMBOLS} symbols"
     if name == "dcc_fhs" and not 2 <= n_symbols <= dcc.MOST_SYMBOLS:
         return f"it takes from 2 to {dcc.MOST_SYMBOLS} symbols"
+    if name in ("var_bootstrap", "dcc_fhs") and n_steps <= 3 * n_symbols + 3:
+        return f"{n_steps} returns are too few to fit it to so many symbols"
     if name in ("portfolio_time_of_day", "time_of_day_fhs") and not is_intraday(plan.panel):
         return NO_TIME_OF_DAY
+    if name == "calendar_fhs" and not len(plan.event_bars.rows):
+        return NO_EVENTS
     return None

@@ -8,12 +8,15 @@ Each past row is whitened by its own Rₜ^(−1/2) and recoloured by today's R^(
 for the whole horizon. On intraday bars each symbol's GARCH has a time-of-day profile.
 """
 
+from functools import partial
+from itertools import compress
+
 import numpy as np
 from numba import njit
 from scipy.optimize import minimize
 
-from craft_stream.arrays import Floats, Ints
-from craft_stream.evaluation.baselines.filtered_simulation import filtered_symbols
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.evaluation.baselines.filtered_simulation import fit_garch, symbol_estimators
 from craft_stream.evaluation.baselines.garch import student_parameters
 from craft_stream.evaluation.baselines.simulation import weighted_paths
 from craft_stream.evaluation.baselines.time_of_day import is_intraday, slots_of
@@ -73,7 +76,7 @@ def _composite_loss(a: float, b: float, long_run: Floats, residuals: Floats) -> 
             q_xx = (1 - a - b) * s_xx + a * x * x + b * q_xx
             q_xy = (1 - a - b) * s_xy + a * x * y + b * q_xy
             q_yy = (1 - a - b) * s_yy + a * y * y + b * q_yy
-    return loss / (2 * n_pairs)
+    return loss / (2 * max(n_pairs, 1))
 
 
 @njit(cache=True, nogil=True)
@@ -115,11 +118,20 @@ def whiten(residuals: Floats, n_fitted: int, wanted_rows: Ints) -> tuple[Floats,
 
 
 def dcc_fhs(plan: Plan, origins: Ints) -> Forecasts:
-    slots = slots_of(plan.panel) if is_intraday(plan.panel) else None
-    refits = filtered_symbols(plan, origins, student_parameters, slots)
-    for served, fit, variances, residuals in refits:
+    panel = plan.panel
+    slots = slots_of(panel) if is_intraday(panel) else None
+
+    def steps_of(members: Bools, steps: slice) -> Floats:
+        return panel.steps[steps][:, members]
+
+    for fit_row, served in plan.joint_refits(origins):
+        members = panel.members[fit_row]
+        read_steps = partial(steps_of, members)
+        estimators = list(compress(symbol_estimators(plan, fit_row, student_parameters), members))
+        fit = fit_garch(plan, read_steps, fit_row, served[-1], estimators, slots)
+        variances, residuals = fit.filter(read_steps, served[-1])
         next_rows = np.array([fit.n_known(origin) for origin in served])
         whitened, roots = whiten(residuals, fit.n_fitted, next_rows)
         for origin, next_row in zip(served, next_rows, strict=True):
             summed = fit.simulate(origin, variances, whitened[fit.pool(origin)] @ roots[next_row])
-            yield weighted_paths(plan.panel, summed, plan.horizons)
+            yield weighted_paths(panel, summed, plan.horizons, members)

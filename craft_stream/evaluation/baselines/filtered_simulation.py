@@ -4,27 +4,39 @@ The method is that of Barone-Adesi, Giannopoulos and Vosper (1999). A step is
 
     r = scale × σ × residual
 
-where σ follows a GARCH, and the scale is a constant times any time-of-day profile. Steps are
-numbered as in the panel's ``steps``.
+where σ follows a GARCH, and the scale is a constant times any profile of the time of day or of
+events. Steps are numbered as in the panel's ``steps``.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints
 from craft_stream.evaluation.baselines import garch
+from craft_stream.evaluation.baselines.event_factors import EventFactors
 from craft_stream.evaluation.baselines.simulation import resample_rows, weighted_paths
-from craft_stream.evaluation.baselines.time_of_day import PROFILE_STEPS, Slots, slots_of
+from craft_stream.evaluation.baselines.time_of_day import PROFILE_STEPS, slots_of
 from craft_stream.evaluation.study.plan import Forecasts, Plan
 
 _UNFILTERED = np.array([1.0, 0.0, 0.0, 0.0])  # For a series that has not moved yet.
+
+FEWEST_OWN_STEPS = 250
+"""A symbol that listed late has RiskMetrics' parameters until a refit knows this many."""
+MOST_ARCH_SYMBOLS = 100
+"""Past this, ``garch_fhs`` maximises the same likelihood by our own, quicker search."""
 
 Estimator = Callable[[Floats], Floats]
 """Gives the GARCH parameters of one series of unit variance."""
 StepReader = Callable[[slice], Floats]
 """Gives a range of the steps of some series: [step, series]."""
+
+
+class Profile(Protocol):
+    def factors(self, steps: Floats, first: int, stop: int) -> Floats:
+        """See ``Slots.factors``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,48 +79,57 @@ def fit_garch(
     read_steps: StepReader,
     fit_row: int,
     last_origin: int,
-    estimate: Estimator,
-    slots: Slots | None,
+    estimators: Sequence[Estimator],
+    profile: Profile | None,
 ) -> GarchFit:
-    """From the steps known at ``fit_row``. With ``slots``, they lose their time of day first."""
+    """From the steps known at ``fit_row``, over their ``profile``. Each series has an estimator."""
     known = plan.panel.steps_known(fit_row)
     oldest = max(known - plan.model.history, 0)
     stop = plan.panel.steps_known(last_origin) + plan.horizons[-1]
     sample = read_steps(slice(oldest, known))
-    if slots:
+    if profile:
         first = min(max(known - PROFILE_STEPS, 0), oldest)
-        profile = slots.factors(read_steps(slice(first, known)), first, stop)[oldest - first :]
+        factors = profile.factors(read_steps(slice(first, known)), first, stop)[oldest - first :]
     else:
-        profile = np.ones((stop - oldest, sample.shape[1]))
-    sizes = np.sqrt(np.mean((sample / profile[: len(sample)]) ** 2, axis=0))
-    scales = np.ascontiguousarray(profile * np.where(sizes > 0, sizes, 1.0))
+        factors = np.ones((stop - oldest, sample.shape[1]))
+    sizes = np.sqrt(np.mean((sample / factors[: len(sample)]) ** 2, axis=0))
+    scales = np.ascontiguousarray(factors * np.where(sizes > 0, sizes, 1.0))
     scaled = (sample / scales[: len(sample)]).T
-    parameters = np.column_stack([estimate(each) if each.any() else _UNFILTERED for each in scaled])
-    return GarchFit(plan, oldest, len(sample), parameters, scales)
+    parameters = [
+        estimate(steps) if steps.any() else _UNFILTERED
+        for estimate, steps in zip(estimators, scaled, strict=True)
+    ]
+    return GarchFit(plan, oldest, len(sample), np.column_stack(parameters), scales)
 
 
-def filtered_symbols(
-    plan: Plan, origins: Ints, estimate: Estimator, slots: Slots | None = None
-) -> Iterator[tuple[Ints, GarchFit, Floats, Floats]]:
-    """For each refit: the origins that it serves, the fit, and its variances and residuals."""
-    read_steps = plan.panel.steps.__getitem__
-    for fit_row, served in plan.refits(origins):
-        fit = fit_garch(plan, read_steps, fit_row, served[-1], estimate, slots)
-        yield served, fit, *fit.filter(read_steps, served[-1])
+def symbol_estimators(plan: Plan, fit_row: int, estimate: Estimator) -> list[Estimator]:
+    """A GARCH is not fitted to a history that is mostly a proxy, nor to a symbol that has left."""
+    panel = plan.panel
+    n_bars = fit_row + 1
+    n_listed = n_bars - np.minimum(panel.observed.argmax(axis=0), n_bars)
+    is_new = (n_listed < min(FEWEST_OWN_STEPS, n_bars / 2)) & (plan.model.universe == "open")
+    is_fitted = panel.members[fit_row] & ~is_new
+    return [estimate if fitted else garch.ewma_parameters for fitted in is_fitted]
 
 
 def _joint_paths(
-    plan: Plan, origins: Ints, estimate: Estimator, slots: Slots | None = None
+    plan: Plan, origins: Ints, estimate: Estimator, profile: Profile | None = None
 ) -> Forecasts:
     """Whole rows of residuals are drawn, which keeps the symbols' past dependence."""
-    for served, fit, variances, residuals in filtered_symbols(plan, origins, estimate, slots):
+    read_steps = plan.panel.steps.__getitem__
+    for fit_row, served in plan.refits(origins):
+        estimators = symbol_estimators(plan, fit_row, estimate)
+        fit = fit_garch(plan, read_steps, fit_row, served[-1], estimators, profile)
+        variances, residuals = fit.filter(read_steps, served[-1])
         for origin in served:
             summed = fit.simulate(origin, variances, residuals[fit.pool(origin)])
             yield weighted_paths(plan.panel, summed, plan.horizons)
 
 
 def garch_fhs(plan: Plan, origins: Ints) -> Forecasts:
-    return _joint_paths(plan, origins, garch.arch_parameters)
+    is_wide = len(plan.panel.symbols) > MOST_ARCH_SYMBOLS
+    estimate = garch.student_parameters if is_wide else garch.arch_parameters
+    return _joint_paths(plan, origins, estimate)
 
 
 def ewma_fhs(plan: Plan, origins: Ints) -> Forecasts:
@@ -117,3 +138,7 @@ def ewma_fhs(plan: Plan, origins: Ints) -> Forecasts:
 
 def time_of_day_fhs(plan: Plan, origins: Ints) -> Forecasts:
     return _joint_paths(plan, origins, garch.student_parameters, slots_of(plan.panel))
+
+
+def calendar_fhs(plan: Plan, origins: Ints) -> Forecasts:
+    return _joint_paths(plan, origins, garch.student_parameters, EventFactors.of(plan))

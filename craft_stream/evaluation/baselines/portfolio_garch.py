@@ -23,14 +23,13 @@ ProfitForecasts = Iterator[tuple[Floats, Floats]]
 def _own_profits(holdings: Holdings, origins: Ints, slots: Slots | None) -> ProfitForecasts:
     plan = holdings.plan
     returns = plan.panel.from_steps(plan.panel.steps)
+    estimators = [student_parameters] * len(holdings.portfolios)
 
     def past_profits(row: int, steps: slice) -> Floats:
         return holdings.profits(row, returns[steps])
 
     for row, served in holdings.rebalances(origins):
-        fit = fit_garch(
-            plan, partial(past_profits, row), row, served[-1], student_parameters, slots
-        )
+        fit = fit_garch(plan, partial(past_profits, row), row, served[-1], estimators, slots)
         for origin in served:
             # Filtered afresh, since the exposures of fixed quantities move with the prices.
             variances, residuals = fit.filter(partial(past_profits, origin), origin)

@@ -5,10 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from craft_stream.arrays import Floats, Ints
+from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.evaluation.study.price_arrays import PriceArrays
 
 N_PATHS = 4000
+LARGEST_GROWTH = 100.0
+"""Of a simulated price. A bad print is a huge residual at a huge variance, and would overflow."""
 
 
 @cache
@@ -31,8 +33,16 @@ def equal_weights(n_paths: int) -> Floats:
 
 
 def weighted_paths(
-    panel: PriceArrays, summed: Floats, horizons: Sequence[int]
+    panel: PriceArrays, summed: Floats, horizons: Sequence[int], members: Bools | None = None
 ) -> tuple[Floats, Floats]:
-    """Paths and their weights, from running sums of simulated steps [step, symbol, path]."""
-    paths = panel.from_steps(summed[np.asarray(horizons) - 1])
+    """Paths and their weights, from running sums of simulated steps [step, symbol, path].
+
+    Given ``members``, the sums are of those symbols alone.
+    """
+    paths = summed[np.asarray(horizons) - 1]
+    if panel.returns == "simple":
+        np.expm1(np.minimum(paths, np.log(LARGEST_GROWTH), out=paths), out=paths)
+    if members is not None and not members.all():
+        of_members, paths = paths, np.zeros((len(horizons), len(members), N_PATHS))
+        paths[:, members] = of_members
     return paths.transpose(2, 0, 1), equal_weights(N_PATHS)

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from craft_stream.arrays import Floats
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.report.wording import level_text
+from craft_stream.evaluation.scoring.aggregates import known
 from craft_stream.evaluation.scoring.result_tables import ResultTables
 from craft_stream.evaluation.study.origins import spread
+from craft_stream.evaluation.wording import level_text
 
 MOST_POINTS = 1500
 """Origins drawn in a line. Breaches, histograms and running sums still count every origin."""
@@ -24,25 +25,26 @@ def _compact(values: ArrayLike) -> Any:
 
 
 def _pit_histogram(pit: Floats) -> Any:
+    pit = known(pit.ravel())
     return _compact(np.histogram(pit, PIT_BINS, (0, 1))[0] * PIT_BINS / pit.size)
 
 
 def _at_horizon(results: ResultTables, h: int, drawn: Any, times: Any) -> dict[str, Any]:
     plan = results.plan
     ours = results.models[CRAFT]
-    breached = ours.breaches(0.99)[:, h]
+    breached = ours.breaches(0.99)[:, h] == 1
     gains: dict[str, Any] = {}
     for loss, title in CHARTED_LOSSES.items():
         gains[title] = {}
         for name in list(results.models)[1:]:
             theirs = results.models[name].losses[loss][:, h]
-            saved = np.cumsum(theirs - ours.losses[loss][:, h]) / (theirs.sum() or 1)
+            saved = np.nancumsum(theirs - ours.losses[loss][:, h]) / (np.nansum(theirs) or 1)
             gains[title][TITLES[name]] = _compact(saved[drawn])
     return {
         "fans": [
             {
                 "quantiles": [_compact(ours.sheet.quantile(p)[drawn, h, s]) for p in FAN_LEVELS],
-                "outcomes": _compact(plan.outcomes[drawn, h, s]),
+                "outcomes": _compact(ours.outcomes[drawn, h, s]),
             }
             for s in range(min(len(plan.panel.symbols), MOST_FANS))
         ],
@@ -55,9 +57,10 @@ def _at_horizon(results: ResultTables, h: int, drawn: Any, times: Any) -> dict[s
         "breachTimes": times[breached].tolist(),
         "breachProfits": _compact(-ours.portfolio_losses[breached, h]),
         "breachCounts": {
-            TITLES[name]: np.cumsum(scores.breaches(0.99)[:, h])[drawn]
+            TITLES[name]: np.cumsum(scores.breaches(0.99)[:, h] == 1)[drawn]
             for name, scores in results.models.items()
         },
+        "expectedBreaches": _compact(0.01 * np.cumsum(plan.scored[:, h].any(axis=1))[drawn]),
         "gains": gains,
     }
 
@@ -68,7 +71,7 @@ def _portfolio(results: ResultTables, k: int, h: int, drawn: Any, times: Any) ->
     portfolio = results.holdings.portfolios[k]
     level = portfolio.levels[-1]
     losses, var, _ = (part[:, h] for part in results.portfolio_models[CRAFT].at_level(k, level))
-    profits = results.holdings.outcomes[:, h, k]
+    profits = -losses[:, 0]
     breached = (losses > var).any(axis=1)
     long_var, short_var = var[drawn].T
     return {
@@ -93,7 +96,6 @@ def chart_series(results: ResultTables) -> dict[str, Any]:
         "timed": plan.panel.timed,
         "percent": plan.panel.returns == "simple",
         "times": times[drawn].tolist(),
-        "expectedBreaches": _compact((drawn + 1) * 0.01),
         "symbols": plan.panel.symbols[:MOST_FANS],
         "regimes": [
             [row[factor] if factor < len(row) else None for row in labels]

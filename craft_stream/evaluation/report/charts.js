@@ -64,7 +64,7 @@ function drawBreaches(shown) {
   ], { yaxis: returnAxis, hovermode: "closest" });
   draw("counts", [
     ...modelLines(shown.breachCounts),
-    line("expected", series.expectedBreaches, INK, { dash: "dash" }),
+    line("expected", shown.expectedBreaches, INK, { dash: "dash" }),
   ], { yaxis: { title: { text: "breaches so far" }, hoverformat: ".1~f" } });
 }
 

@@ -44,6 +44,7 @@ def write_csv_files(results: ResultTables, folder: Path) -> None:
         "comparison_tests": results.comparisons,
         "craft_regime_support_diagnostics": results.support,
         "availability": results.availability,
+        "by_condition": results.by_condition,
         "rival_availability": results.rival_availability,
         "rival_summary": results.rival_summary,
         "rival_comparisons": results.rival_comparisons,

@@ -4,16 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
-from craft_stream.evaluation.report.wording import (
+from craft_stream.evaluation.scoring.aggregates import TableRow
+from craft_stream.evaluation.scoring.result_tables import ResultTables, select
+from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
+from craft_stream.evaluation.wording import (
     horizons_text,
     level_text,
     listed,
     plural,
     some_named,
 )
-from craft_stream.evaluation.scoring.aggregates import TableRow
-from craft_stream.evaluation.scoring.result_tables import ResultTables, select
-from craft_stream.evaluation.scoring.significance import SIGNIFICANCE
 from craft_stream.protocol.positions import EQUAL
 
 RISK_TESTS = ("kupiec_p", "christoffersen_p", "es_p", "traffic_light")
@@ -102,7 +102,7 @@ def failed_tests(results: ResultTables) -> list[str]:
         by_portfolio = _grouped(select(failures, fault=fault), "portfolio")
         if places := [f"{name} ({_places(rows)})" for name, rows in by_portfolio]:
             sentences.append(f"{opening} for {listed(places)}.")
-    symbols = select(results.by_symbol, model=CRAFT)
+    symbols = results.our_symbols
     uneven = [row for row in symbols if fails(row, "pit_p")]
     if uneven:
         places = [

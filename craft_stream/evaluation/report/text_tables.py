@@ -7,10 +7,10 @@ import numpy as np
 
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
 from craft_stream.evaluation.report.failures import LOSS_TITLES, RISK_TESTS, fails, standing
-from craft_stream.evaluation.report.wording import level_text
-from craft_stream.evaluation.scoring.aggregates import TableRow
+from craft_stream.evaluation.scoring.aggregates import TableRow, known_mean
 from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import quotient
+from craft_stream.evaluation.wording import level_text
 from craft_stream.risk.portfolio import RISK_LEVELS
 
 ABSENT = "–"
@@ -117,8 +117,8 @@ def ranking(results: ResultTables) -> TextTable:
     for name, scores in results.models.items():
         tests = select(comparisons, baseline=name, horizon=None)
         ratios = {row["loss"]: _ratio(row) for row in tests}
-        covered = scores.pooled(scores.covered(90)).mean()
-        breached = scores.breaches(0.99).mean()
+        covered = known_mean(scores.pooled(scores.covered(90)), axis=None)
+        breached = known_mean(scores.breaches(0.99), axis=None)
         rows.append(
             [
                 Cell(TITLES[name]),
@@ -172,7 +172,7 @@ def details(results: ResultTables, horizon: int) -> list[TextTable]:
             "CRAFT by symbol",
             "PIT p tests that outcomes fall evenly within the forecast distribution.",
             {"Symbol": lambda row: Cell(row["symbol"]), **_MARGINAL, "PIT p": _p_value("pit_p")},
-            select(results.by_symbol, model=CRAFT, horizon=horizon),
+            select(results.our_symbols, horizon=horizon),
         ),
         _table("The joint distribution", "Lower is better.", {"Model": _model, **joint}, summary),
         *(
@@ -199,7 +199,7 @@ def _over_horizons(results: ResultTables, k: int, level: float) -> list[Cell]:
     return [
         Cell(portfolio.name),
         Cell(level_text(level)),
-        *(Cell(f"{rate:.1%}") for rate in breaches.mean(axis=(0, 1))),
+        *(Cell(f"{rate:.1%}") for rate in breaches[~np.isnan(losses[..., 0])].mean(axis=0)),
         Cell(ABSENT if np.isnan(loss_over_es) else f"{loss_over_es:.2f}"),
         Cell(f"{sum(tests)} of {len(tests)}", "bad" if any(tests) else ""),
     ]

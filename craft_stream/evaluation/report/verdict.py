@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from craft_stream.evaluation.baselines.catalogue import CRAFT, NO_TIME_OF_DAY, TITLES
+from craft_stream.evaluation.baselines.catalogue import CRAFT, NO_EVENTS, NO_TIME_OF_DAY, TITLES
 from craft_stream.evaluation.report.failures import failed_tests, lost_comparisons, standing
-from craft_stream.evaluation.report.wording import (
+from craft_stream.evaluation.scoring.aggregates import TableRow
+from craft_stream.evaluation.scoring.result_tables import ResultTables, select
+from craft_stream.evaluation.wording import (
     horizons_text,
     level_text,
     listed,
     plural,
     some_named,
 )
-from craft_stream.evaluation.scoring.aggregates import TableRow
-from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.protocol.positions import EQUAL
 
 FEW_ORIGINS = 250
@@ -37,7 +37,7 @@ def scope(results: ResultTables) -> list[str]:
     reasons = [
         f"{TITLES[row['model']]} was not run: {row['reason']}."
         for row in results.availability + results.rival_availability
-        if row["reason"] not in (None, NO_TIME_OF_DAY)
+        if row["reason"] not in (None, NO_TIME_OF_DAY, NO_EVENTS)
     ]
     return sentences + results.notes + reasons
 
@@ -131,6 +131,7 @@ def _portfolios(results: ResultTables) -> list[str]:
 
 
 def verdict(results: ResultTables) -> list[str]:
+    plan = results.plan
     standard = select(results.portfolio_comparisons, portfolio=None)
     sentences = [
         *_accuracy(results.comparisons, "tail_pinball", "In the tails", "baseline"),
@@ -146,9 +147,9 @@ def verdict(results: ResultTables) -> list[str]:
         _value_at_risk(results),
         *_portfolios(results),
     ]
-    if (count := len(results.plan.independent[-1])) < FEW_ORIGINS:
+    if (count := len(plan.independent(-1, plan.scored[:, -1]))) < FEW_ORIGINS:
         sentences.append(
             f"This is weak evidence: it rests on {count} independent {plural('outcome', count)} "
-            f"at horizon {results.plan.horizons[-1]}."
+            f"at horizon {plan.horizons[-1]}."
         )
     return sentences + failed_tests(results) + lost_comparisons(results)

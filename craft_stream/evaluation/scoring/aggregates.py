@@ -9,7 +9,7 @@ import numpy as np
 
 from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.evaluation.scoring import significance
-from craft_stream.evaluation.scoring.scores import correlation, pinball
+from craft_stream.evaluation.scoring.scores import pinball
 from craft_stream.evaluation.scoring.scoresheet import LEVELS, Scoresheet
 from craft_stream.evaluation.scoring.significance import Comparison, Interval
 from craft_stream.evaluation.study.plan import Plan
@@ -27,16 +27,45 @@ def with_limits(name: str, interval: Interval) -> TableRow:
     return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
 
 
+def known_mean(values: Floats, axis: int | None = -1) -> Floats:
+    """The mean of what is not NaN, or NaN if there is none. Unlike numpy's, it does not warn."""
+    is_known = ~np.isnan(values)
+    counts = is_known.sum(axis=axis)
+    return np.sum(values, axis=axis, where=is_known) / np.where(counts, counts, np.nan)
+
+
+def known(series: Floats) -> Floats:
+    return series[~np.isnan(series)]
+
+
+def _pairwise_correlation(values: Floats, is_known: Bools) -> Floats:
+    """Of ``values`` [origin, symbol], each pair over the origins at which both are known."""
+    present = is_known.astype(float)
+    values = np.where(is_known, values, 0.0)
+    counts = np.maximum(present.T @ present, 1)
+    means = values.T @ present / counts
+    variances = (values**2).T @ present / counts - means**2
+    deviations = np.sqrt(np.where(variances > 0, variances, np.inf))
+    return (values.T @ values / counts - means * means.T) / (deviations * deviations.T)
+
+
 @dataclass(frozen=True, eq=False)
 class ModelScores:
-    """One model's scoresheet beside what happened. Arrays are [origin, horizon, ...]."""
+    """One model's scoresheet beside what happened.
+
+    Arrays are [origin, horizon, ...], and NaN where the outcome is not scored.
+    """
 
     plan: Plan
     sheet: Scoresheet
 
+    @cached_property
+    def outcomes(self) -> Floats:
+        return np.where(self.plan.scored, self.plan.outcomes, np.nan)
+
     def _pinball(self, levels: tuple[float, ...]) -> Floats:
         quantiles = self.sheet.quantiles[..., [LEVELS.index(level) for level in levels]]
-        return pinball(quantiles, self.plan.outcomes, np.array(levels)).mean(axis=-1)
+        return pinball(quantiles, self.outcomes, np.array(levels)).mean(axis=-1)
 
     @cached_property
     def symbol_losses(self) -> dict[str, Floats]:
@@ -52,13 +81,15 @@ class ModelScores:
         pooled = {name: self.pooled(losses) for name, losses in self.symbol_losses.items()}
         return pooled | {name: getattr(self.sheet, name) for name in JOINT_LOSSES}
 
-    def pooled(self, values: Floats | Bools) -> Floats:
+    def pooled(self, values: Floats) -> Floats:
         """The mean over the symbols that moved, which are on the last axis."""
-        return values[..., self.plan.moving].mean(axis=-1)
+        return known_mean(values[..., self.plan.moving])
 
-    def covered(self, percent: int) -> Bools:
-        low, high = map(self.sheet.quantile, CENTRAL_INTERVALS[percent])
-        return (low <= self.plan.outcomes) & (self.plan.outcomes <= high)
+    def covered(self, percent: int, cells: Any = ...) -> Floats:
+        """1 inside the central interval, and 0 outside it."""
+        low, high = (self.sheet.quantile(level)[cells] for level in CENTRAL_INTERVALS[percent])
+        outcomes = self.outcomes[cells]
+        return np.where(np.isnan(outcomes), np.nan, (low <= outcomes) & (outcomes <= high))
 
     @cached_property
     def width_90(self) -> Floats:
@@ -66,60 +97,71 @@ class ModelScores:
 
     @cached_property
     def portfolio_losses(self) -> Floats:
-        """Of the equal-weight portfolio."""
-        return -self.plan.outcomes.mean(axis=-1)
+        """Of equal weights in the symbols that are scored."""
+        return -known_mean(self.outcomes)
 
-    def breaches(self, level: float) -> Bools:
-        return self.portfolio_losses > self.sheet.var[..., RISK_LEVELS.index(level)]
+    def breaches(self, level: float) -> Floats:
+        """1 where the loss passed the VaR, and 0 where it did not."""
+        losses = self.portfolio_losses
+        var = self.sheet.var[..., RISK_LEVELS.index(level)]
+        return np.where(np.isnan(losses), np.nan, losses > var)
 
     def _marginal_row(self, h: int, symbols: Ints) -> TableRow:
-        """The figures of the ``h``-th horizon, averaged over ``symbols``."""
+        """The figures of the ``h``-th horizon, averaged over ``symbols`` and then over origins."""
         lags = self.plan.lags[h]
         cells = slice(None), h, symbols
-        outcomes = self.plan.outcomes[cells]
-        medians = self.sheet.quantile(0.5)[cells]
+        is_scored = self.plan.scored[cells]
+        n_independent = len(self.plan.independent(h, is_scored))
+        outcomes = self.outcomes[cells][is_scored]
+        medians = self.sheet.quantile(0.5)[cells][is_scored]
+        pit = self.sheet.pit[cells][is_scored]
         row: TableRow = {}
         for name, losses in self.symbol_losses.items():
-            row |= with_limits(name, significance.mean_interval(losses[cells].mean(axis=1), lags))
+            means = known(known_mean(losses[cells]))
+            row |= with_limits(name, significance.mean_interval(means, lags))
         for percent in CENTRAL_INTERVALS:
-            shares = self.covered(percent)[cells].mean(axis=1)
-            interval = significance.rate_interval(shares, lags, len(self.plan.independent[h]))
+            shares = known(known_mean(self.covered(percent, cells)))
+            interval = significance.rate_interval(shares, lags, n_independent)
             row |= with_limits(f"coverage_{percent}", interval)
+        errors = outcomes - self.sheet.mean[cells][is_scored]
         return row | {
-            "width_90": float(self.width_90[cells].mean()),
+            "width_90": float(self.width_90[cells][is_scored].mean()),
             "median_absolute_error": float(np.median(np.abs(outcomes - medians))),
-            "rmse": float(np.sqrt(np.mean((outcomes - self.sheet.mean[cells]) ** 2))),
+            "rmse": float(np.sqrt(np.mean(errors**2))),
             "direction": float(np.mean(1 + np.sign(medians) * np.sign(outcomes)) / 2),
-            "pit_mean": float(self.sheet.pit[cells].mean()),
-            "pit_variance": float(self.sheet.pit[cells].var()),
+            "pit_mean": float(pit.mean()),
+            "pit_variance": float(pit.var()),
         }
 
     def _correlation_error(self, h: int) -> float:
         """The mean over pairs of |average forecast correlation − the outcomes' correlation|."""
-        moving = self.plan.moving
-        if len(moving) < 2 or not self.plan.dependence:
+        plan = self.plan
+        if len(plan.steady) < 2 or not plan.dependence:
             return np.nan
-        n_origins = len(self.plan.origins)
-        realised = correlation(self.plan.outcomes[:, h].T.copy(), np.full(n_origins, 1 / n_origins))
-        forecast = self.sheet.correlations[:, h].sum(axis=0) / n_origins
-        gaps = (forecast - realised)[np.ix_(moving, moving)]
-        return float(np.abs(gaps[np.triu_indices(len(moving), 1)]).mean())
+        is_scored = plan.scored[:, h, plan.steady]
+        realised = _pairwise_correlation(plan.outcomes[:, h, plan.steady], is_scored)
+        forecast = self.sheet.correlations[:, h].sum(axis=0) / len(plan.origins)
+        is_pair = np.triu(is_scored.T.astype(float) @ is_scored > 2, 1)
+        return float(known_mean(np.abs(forecast - realised)[is_pair]))
 
     def summary_rows(self) -> Iterator[TableRow]:
         for h, horizon in enumerate(self.plan.horizons):
             row = {"horizon": horizon} | self._marginal_row(h, self.plan.moving)
             for name in JOINT_LOSSES:
-                interval = significance.mean_interval(self.losses[name][:, h], self.plan.lags[h])
-                row |= with_limits(name, interval)
+                losses = known(self.losses[name][:, h])
+                row |= with_limits(name, significance.mean_interval(losses, self.plan.lags[h]))
             yield row | {"correlation_error": self._correlation_error(h)}
 
     def symbol_rows(self) -> Iterator[TableRow]:
+        """A symbol has no row at a horizon where none of its outcomes is scored."""
         for h, horizon in enumerate(self.plan.horizons):
             for column, symbol in enumerate(self.plan.panel.symbols):
+                if not (is_scored := self.plan.scored[:, h, column]).any():
+                    continue
                 row = self._marginal_row(h, np.array([column]))
-                pit = self.sheet.pit[self.plan.independent[h], h, column]
-                pit_p = significance.uniformity(pit)
-                yield {"horizon": horizon, "symbol": symbol, **row, "pit_p": pit_p}
+                pit = self.sheet.pit[is_scored, h, column][self.plan.independent(h, is_scored)]
+                row |= {"pit_p": significance.uniformity(pit), "outcomes": int(is_scored.sum())}
+                yield {"horizon": horizon, "symbol": symbol, **row}
 
     def origin_rows(self, times: Sequence[str]) -> Iterator[TableRow]:
         columns = self.losses | {
@@ -149,8 +191,10 @@ def risk_figures(
     """The backtest of one VaR and ES at the plan's ``h``-th horizon. Arrays are [origin]."""
     rate = 1 - level
     lags = plan.lags[h]
+    is_scored = ~np.isnan(losses)
+    losses, var, es = (series[is_scored] for series in (losses, var, es))
     breaches = losses > var
-    independent = breaches[plan.independent[h]]
+    independent = breaches[plan.independent(h, is_scored)]
     interval = significance.rate_interval(breaches.astype(float), lags, len(independent))
     return {
         "mean_var": float(var.mean()),
@@ -167,14 +211,20 @@ def risk_figures(
     }
 
 
+def in_rival_units(ours: Floats, rivals: Floats) -> tuple[Floats, Floats]:
+    """Both sides' losses [origin, ...], with each series in units of the rival's mean loss."""
+    means = known_mean(rivals, axis=0)
+    units = np.where(means > 0, means, np.inf)
+    return ours / units, rivals / units
+
+
 def across_horizons(ours: Floats, rivals: Floats) -> tuple[Floats, Floats]:
-    """Each side's loss at each origin, with every horizon in units of the rival's mean loss.
+    """Each side's loss at each scored origin, with every horizon ``in_rival_units``.
 
     The ratio of their means is then the mean of the horizons' ratios.
     """
-    means = rivals.mean(axis=0)
-    units = np.where(means > 0, means, np.inf)
-    return (ours / units).mean(axis=1), (rivals / units).mean(axis=1)
+    ours, rivals = in_rival_units(ours, rivals)
+    return known(known_mean(ours)), known(known_mean(rivals))
 
 
 def comparison_figures(comparison: Comparison) -> TableRow:
@@ -191,10 +241,12 @@ def comparison_rows(
 ) -> Iterator[TableRow]:
     """For each loss, a row per horizon, and then one with no horizon for all of them together."""
     for name, losses in ours.items():
-        if np.isnan([losses, rivals[name]]).any():
+        is_scored = ~np.isnan(losses)
+        if not is_scored.any(axis=0).all() or np.isnan(rivals[name][is_scored]).any():
             continue
         for h, horizon in enumerate(plan.horizons):
-            test = significance.diebold_mariano(losses[:, h], rivals[name][:, h], plan.lags[h])
+            mine, theirs = (side[is_scored[:, h], h] for side in (losses, rivals[name]))
+            test = significance.diebold_mariano(mine, theirs, plan.lags[h])
             yield {"loss": name, "horizon": horizon} | comparison_figures(test)
         test = significance.diebold_mariano(*across_horizons(losses, rivals[name]), plan.lags[-1])
         yield {"loss": name, "horizon": None} | comparison_figures(test)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from craft_stream.arrays import Floats
 from craft_stream.evaluation.scoring import significance
 from craft_stream.evaluation.scoring.aggregates import (
     TableRow,
-    across_horizons,
     comparison_figures,
+    in_rival_units,
+    known_mean,
     risk_figures,
     with_limits,
 )
@@ -40,8 +42,9 @@ class PortfolioScores:
 
     @cached_property
     def realised_losses(self) -> Floats:
-        """[origin, horizon, portfolio, side]"""
-        return 0.0 - self.holdings.outcomes[..., None] * np.array(list(SIDES.values()))
+        """[origin, horizon, portfolio, side], and NaN where the outcome is not scored."""
+        profits = np.where(self.holdings.scored, self.holdings.outcomes, np.nan)
+        return 0.0 - profits[..., None] * np.array(list(SIDES.values()))
 
     def at_level(self, k: int, level: float) -> tuple[Floats, Floats, Floats]:
         """The realised losses, VaR and ES, each [origin, horizon, side]."""
@@ -73,12 +76,14 @@ class PortfolioScores:
     def summary_rows(self) -> Iterator[TableRow]:
         plan = self.holdings.plan
         for k, h, row in self._cells():
+            is_scored = self.holdings.scored[:, h, k]
             for name, losses in self.losses.items():
-                row |= with_limits(name, significance.mean_interval(losses[:, h, k], plan.lags[h]))
-            realised, var, es = (part[:, h] for part in self.at_level(k, STANDARD_LEVEL))
+                interval = significance.mean_interval(losses[is_scored, h, k], plan.lags[h])
+                row |= with_limits(name, interval)
+            realised, var, es = (part[is_scored, h] for part in self.at_level(k, STANDARD_LEVEL))
             breaches = realised > var
             rate = significance.rate_interval(
-                breaches.mean(axis=1), plan.lags[h], len(plan.independent[h])
+                breaches.mean(axis=1), plan.lags[h], len(plan.independent(h, is_scored))
             )
             loss_over_es = significance.quotient(realised[breaches].sum(), es[breaches].sum())
             yield row | with_limits("breach_rate", rate) | {"loss_over_es": loss_over_es}
@@ -94,6 +99,8 @@ class PortfolioScores:
         for k, h, row in self._cells():
             for level, side, realised, var, es in self._tails(k, h):
                 figures = risk_figures(realised, var, es, level, self.holdings.plan, h)
+                is_scored = self.holdings.scored[:, h, k]
+                realised, var, es = (series[is_scored] for series in (realised, var, es))
                 figures["fissler_ziegel"] = float(fissler_ziegel(realised, var, es, level).mean())
                 if not (realised.any() or var.any()):  # No risk was forecast, and there was none.
                     figures |= _UNTESTED
@@ -104,7 +111,7 @@ class PortfolioScores:
             for level, side, realised, var, es in self._tails(k, h):
                 tail = row | {"level": level, "side": side}
                 series = zip(times, realised.tolist(), var.tolist(), es.tolist(), strict=True)
-                for time, *values in series:
+                for time, *values in compress(series, self.holdings.scored[:, h, k]):
                     yield (
                         tail
                         | {"time": time}
@@ -112,14 +119,20 @@ class PortfolioScores:
                     )
 
 
+def _pooled(losses: Floats, shares: Floats) -> Floats:
+    """At each scored origin, with horizons alike and portfolios by ``shares``."""
+    by_portfolio = known_mean(losses, axis=1)
+    weights = ~np.isnan(by_portfolio) @ shares
+    return (np.nan_to_num(by_portfolio) @ shares)[weights > 0] / weights[weights > 0]
+
+
 def _compare(loss: str, ours: Floats, rivals: Floats, shares: Floats, lags: int) -> TableRow:
-    """Of losses [origin, horizon, portfolio], with horizons alike and portfolios by ``shares``."""
-    if loss == "fissler_ziegel":
-        ours, rivals = ours.mean(axis=1) @ shares, rivals.mean(axis=1) @ shares
-        return comparison_figures(significance.diebold_mariano_of_logs(ours, rivals, lags))
-    in_rival_units = [across_horizons(ours[..., k], rivals[..., k]) for k in range(len(shares))]
-    ours, rivals = np.tensordot(shares, in_rival_units, 1)
-    return comparison_figures(significance.diebold_mariano(ours, rivals, lags))
+    """Of losses [origin, horizon, portfolio]."""
+    test = significance.diebold_mariano_of_logs
+    if loss != "fissler_ziegel":
+        test = significance.diebold_mariano
+        ours, rivals = in_rival_units(ours, rivals)
+    return comparison_figures(test(_pooled(ours, shares), _pooled(rivals, shares), lags))
 
 
 def portfolio_comparison_rows(ours: PortfolioScores, rival: PortfolioScores) -> Iterator[TableRow]:
@@ -141,6 +154,6 @@ def portfolio_comparison_rows(ours: PortfolioScores, rival: PortfolioScores) -> 
         for loss in ours.losses:
             for horizon, hs in (*spans, (None, own)):
                 mine, theirs = (side.losses[loss][:, hs][..., members] for side in (ours, rival))
-                if np.isfinite([mine, theirs]).all():
+                if np.isfinite([mine, theirs])[:, holdings.scored[:, hs][..., members]].all():
                     figures = _compare(loss, mine, theirs, shares, plan.lags[hs[-1]])
                     yield label | {"loss": loss, "horizon": horizon} | figures

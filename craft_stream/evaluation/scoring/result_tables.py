@@ -9,6 +9,7 @@ import numpy as np
 
 from craft_stream.evaluation.baselines.catalogue import CRAFT, RIVALS
 from craft_stream.evaluation.scoring.aggregates import ModelScores, TableRow, comparison_rows
+from craft_stream.evaluation.scoring.conditions import condition_rows
 from craft_stream.evaluation.scoring.portfolio_scores import (
     PortfolioScores,
     portfolio_comparison_rows,
@@ -72,7 +73,7 @@ class ResultTables:
     ) -> None:
         self.plan = study.plan
         self.holdings = holdings
-        self.notes = study.notes
+        self.notes = [*study.notes, *holdings.notes]
         self._n_eligible = study.n_eligible
         self.models = {
             name: ModelScores(
@@ -117,8 +118,18 @@ class ResultTables:
         return _of_each(self._baselines, ModelScores.summary_rows)
 
     @cached_property
+    def our_symbols(self) -> list[TableRow]:
+        """CRAFT's rows of ``by_symbol``. On a wide panel the others' take seconds."""
+        return _of_each({CRAFT: self.models[CRAFT]}, ModelScores.symbol_rows)
+
+    @cached_property
     def by_symbol(self) -> list[TableRow]:
-        return _of_each(self._baselines, ModelScores.symbol_rows)
+        others = {name: each for name, each in self._baselines.items() if name != CRAFT}
+        return self.our_symbols + _of_each(others, ModelScores.symbol_rows)
+
+    @cached_property
+    def by_condition(self) -> list[TableRow]:
+        return list(map(defined, condition_rows(self.models[CRAFT], self.models)))
 
     @cached_property
     def risk(self) -> list[TableRow]:

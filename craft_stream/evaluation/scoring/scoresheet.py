@@ -33,16 +33,20 @@ class Scoresheet:
     pit: Floats
     energy: Floats
     var: Floats
-    """Of the equal-weight portfolio: [..., risk level]."""
+    """Of equal weights in the symbols that are scored: [..., risk level]."""
     es: Floats
     variogram: Floats
     tail_brier: Floats
     """(p − 1{both})², with p the chance that the plan's ``tail_pair`` both end in their tails."""
     correlations: Floats
-    """Summed over origins, since each origin's would not fit: [batch, horizon, symbol, symbol]."""
+    """Of the plan's ``steady`` symbols, summed over origins: [batch, horizon, symbol, symbol]."""
 
     @classmethod
-    def blank(cls, n_origins: int, n_horizons: int, n_symbols: int) -> Self:
+    def blank(cls, plan: Plan, n_origins: int) -> Self:
+        n_horizons = len(plan.horizons)
+        n_symbols = len(plan.panel.symbols)
+        n_paired = len(plan.steady) if plan.dependence else 0
+
         def empty(*inner: int) -> Floats:
             return np.full((n_origins, n_horizons, *inner), np.nan)
 
@@ -56,7 +60,7 @@ class Scoresheet:
             es=empty(len(RISK_LEVELS)),
             variogram=empty(),
             tail_brier=empty(),
-            correlations=np.zeros((1, n_horizons, n_symbols, n_symbols)),
+            correlations=np.zeros((1, n_horizons, n_paired, n_paired)),
         )
 
     @classmethod
@@ -69,41 +73,42 @@ class Scoresheet:
 
     def enter(self, position: int, plan: Plan, origin: int, paths: Floats, weights: Floats) -> None:
         """Score the ``paths`` [path, horizon, symbol] that were forecast at ``origin``."""
-        points = np.require(paths.transpose(1, 2, 0), float, ["C", "W"])
         weights = np.require(weights, float, ["C", "W"])
         outcomes = plan.panel.forward(np.array([origin]), plan.horizons)[0]
         # The same uniforms for every model, and apart from the stream that baselines draw from.
         generator = np.random.default_rng([plan.model.seed, origin, 1])
-        columns = points.reshape(-1, len(weights))
-        crps, pit, quantiles = marginal_scores(
-            columns, weights, outcomes.ravel(), np.array(LEVELS), generator.random(len(columns))
-        )
-        self.crps[position] = crps.reshape(outcomes.shape)
-        self.pit[position] = pit.reshape(outcomes.shape)
-        self.quantiles[position] = quantiles.reshape(*outcomes.shape, -1)
-        self.mean[position] = points @ weights
-        equal_weight_profits = points.mean(axis=1).T
-        self.var[position], self.es[position] = tail_risk(
-            equal_weight_profits, weights, RISK_LEVELS
-        )
-        for h, outcome in enumerate(outcomes):
+        tie_breaks = generator.random(outcomes.shape)
+        pair = plan.tail_pair if plan.dependence else ()
+        thresholds = plan.tail_thresholds(origin) if len(pair) == 2 else None
+        for h, is_scored in enumerate(plan.scored_at(origin)):
             uniforms = generator.random(3)
-            self.energy[position, h] = energy_score(points[h], weights, outcome, uniforms)
-        if not plan.dependence or len(pair := plan.tail_pair) < 2:
-            return
-        thresholds = plan.tail_thresholds(origin)
-        for h, outcome in enumerate(outcomes):
-            self.variogram[position, h] = variogram_score(points[h], weights, outcome)
-            self.correlations[0, h] += correlation(points[h], weights)
-            chance = (points[h, pair] <= thresholds[h, :, None]).all(axis=0) @ weights
-            happened = float((outcome[pair] <= thresholds[h]).all())
-            self.tail_brier[position, h] = (chance - happened) ** 2
+            every = np.require(paths[:, h].T, float, ["C", "W"])
+            if thresholds is not None:
+                self.correlations[0, h] += correlation(every[plan.steady], weights)
+            if not is_scored.any():
+                continue
+            points = every if is_scored.all() else every[is_scored]
+            outcome = outcomes[h, is_scored]
+            cells = position, h, is_scored
+            self.crps[cells], self.pit[cells], self.quantiles[cells] = marginal_scores(
+                points, weights, outcome, np.array(LEVELS), tie_breaks[h, is_scored]
+            )
+            self.mean[cells] = points @ weights
+            var, es = tail_risk(points.mean(axis=0)[:, None], weights, RISK_LEVELS)
+            self.var[position, h], self.es[position, h] = var[0], es[0]
+            self.energy[position, h] = energy_score(points, weights, outcome, uniforms)
+            if plan.dependence and len(plan.moving) > 1:
+                self.variogram[position, h] = variogram_score(points, weights, outcome)
+            if thresholds is not None and is_scored[pair].all():
+                chance = (every[pair] <= thresholds[h, :, None]).all(axis=0) @ weights
+                happened = float((outcomes[h, pair] <= thresholds[h]).all())
+                self.tail_brier[position, h] = (chance - happened) ** 2
 
 
 def score_forecasts(
     plan: Plan, origins: Ints, forecasts: Iterable[tuple[Floats, Floats]]
 ) -> Scoresheet:
-    sheet = Scoresheet.blank(len(origins), len(plan.horizons), len(plan.panel.symbols))
+    sheet = Scoresheet.blank(plan, len(origins))
     for position, (origin, (paths, weights)) in enumerate(zip(origins, forecasts, strict=True)):
         sheet.enter(position, plan, origin, paths, weights)
     return sheet

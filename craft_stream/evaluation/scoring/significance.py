@@ -68,6 +68,8 @@ def quotient(top: float, bottom: float) -> float:
 
 def mean_interval(series: Floats, lags: int) -> Interval:
     """The mean ± Student's t times its HAC error."""
+    if not len(series):
+        return Interval(np.nan, np.nan, np.nan)
     error, freedom = _error_and_freedom(series, lags)
     mean = float(series.mean())
     margin = _critical_t(freedom) * error

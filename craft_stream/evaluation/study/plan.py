@@ -1,28 +1,32 @@
 """What a backtest scores: one panel, the same origins and horizons for every model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from craft_stream.arrays import Floats, Ints
+from craft_stream.arrays import Bools, Floats, Ints
+from craft_stream.evaluation.study.event_bars import EventBars, find_event_bars
 from craft_stream.evaluation.study.price_arrays import PriceArrays
+from craft_stream.model.calendars import Calendars
 from craft_stream.model.settings import ModelSettings
 
 Forecasts = Iterator[tuple[Floats, Floats]]
-"""For each origin in turn: returns [path, horizon, symbol], and weights that sum to one."""
+"""For each origin in turn: returns [path, horizon, symbol], and weights that sum to one.
+
+The returns of a symbol that is no member at that origin are finite, and mean nothing."""
 
 
 def independent(origins: Ints, horizon: int) -> Ints:
     """The positions of as many ``origins`` as possible whose horizons share no bar."""
     kept = []
-    first_free_row = origins[0]
+    first_free_row = 0
     for position, origin in enumerate(origins):
         if origin >= first_free_row:
             kept.append(position)
             first_free_row = origin + horizon
-    return np.array(kept)
+    return np.array(kept, np.int64)
 
 
 def hac_lags(origins: Ints, horizon: int) -> int:
@@ -46,6 +50,7 @@ class Plan:
     """Bars between fits of a baseline's parameters."""
     dependence: bool = True
     """Whether to take the variogram, correlation and co-exceedance scores, which cost most."""
+    calendars: Calendars = field(default_factory=Calendars)
 
     def refits(self, origins: Ints, seldom: bool = False) -> Iterator[tuple[int, Ints]]:
         """Each row at which a baseline is fitted, with the ``origins`` that the fit serves.
@@ -58,6 +63,13 @@ class Plan:
         for fit_row in np.unique(fit_rows):
             yield int(fit_row), origins[fit_rows == fit_row]
 
+    def joint_refits(self, origins: Ints) -> Iterator[tuple[int, Ints]]:
+        """As ``refits``, for a model that has to be fitted again when the members change."""
+        for scheduled, served in self.refits(origins):
+            fit_rows = np.array([max(scheduled, self.panel.members_since(row)) for row in served])
+            for fit_row in np.unique(fit_rows):
+                yield int(fit_row), served[fit_rows == fit_row]
+
     def recent_steps(self, origin: int) -> Floats:
         """The last ``history`` one-bar moves known at ``origin``: [step, symbol]."""
         known = self.panel.steps_known(origin)
@@ -69,14 +81,31 @@ class Plan:
         return self.panel.forward(self.origins, self.horizons)
 
     @cached_property
+    def scored(self) -> Bools:
+        """The ``outcomes`` that count. The paper's forecast is of the carried price."""
+        members = self.panel.members[self.origins, None]
+        if not self.model.adaptive:
+            return members.repeat(len(self.horizons), axis=1)
+        return members & self.panel.is_known(self.origins, self.horizons)
+
+    def scored_at(self, origin: int) -> Bools:
+        """[horizon, symbol]"""
+        return self.scored[np.searchsorted(self.origins, origin)]
+
+    @cached_property
+    def event_bars(self) -> EventBars:
+        events = self.calendars.events
+        return find_event_bars(events.events if events else (), self.panel)
+
+    @cached_property
     def lags(self) -> list[int]:
         """For each horizon, the lags of its HAC standard errors."""
         return [hac_lags(self.origins, horizon) for horizon in self.horizons]
 
-    @cached_property
-    def independent(self) -> list[Ints]:
-        """For each horizon, the positions of origins that do not overlap."""
-        return [independent(self.origins, horizon) for horizon in self.horizons]
+    def independent(self, h: int, is_scored: Bools) -> Ints:
+        """Among the origins that have an outcome in ``is_scored``, some that do not overlap."""
+        is_scored = is_scored.reshape(len(self.origins), -1).sum(axis=1) > 0
+        return independent(self.origins[is_scored], self.horizons[h])
 
     @cached_property
     def profiled_rows(self) -> Ints:
@@ -94,16 +123,22 @@ class Plan:
     @cached_property
     def moving(self) -> Ints:
         """The symbols that moved. A flat one is always covered, which would flatter every rate."""
-        return np.flatnonzero(self.outcomes.any(axis=(0, 1)))
+        return np.flatnonzero(self.outcomes.any(axis=(0, 1), where=self.scored))
+
+    @cached_property
+    def steady(self) -> Ints:
+        """Those among them that are members at every origin."""
+        return self.moving[self.panel.members[np.ix_(self.origins, self.moving)].all(axis=0)]
 
     @property
     def tail_pair(self) -> Ints:
         """The two symbols whose joint lower tail the co-exceedance score looks at."""
-        return self.moving[:2]
+        return self.steady[:2]
 
     @cached_property
     def _pair_futures(self) -> Floats:
-        futures = self.panel.forward(self.profiled_rows, self.horizons)[..., self.tail_pair]
+        pair = replace(self.panel, closes=self.panel.closes[:, self.tail_pair])
+        futures = pair.forward(self.profiled_rows, self.horizons)
         return np.ascontiguousarray(futures.transpose(1, 2, 0))
 
     def tail_thresholds(self, origin: int) -> Floats:

@@ -10,6 +10,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
+from craft_stream.evaluation.scoring.aggregates import known_mean
 from craft_stream.evaluation.settings import TuneSettings
 from craft_stream.evaluation.study.plan import Plan
 from craft_stream.evaluation.tuning.folds import roll_candidates
@@ -28,7 +29,7 @@ def with_changes(start: ModelSettings, changes: dict[str, int | float]) -> Model
 
 def _score(losses: Floats) -> float:
     """The mean over horizons of the log of the mean loss, so that each horizon counts alike."""
-    return float(np.log(np.maximum(losses.mean(axis=0), 1e-300)).mean())
+    return float(np.log(np.fmax(known_mean(losses, axis=0), 1e-300)).mean())
 
 
 def _as_trial(attempt: Attempt, start: ModelSettings) -> FrozenTrial:

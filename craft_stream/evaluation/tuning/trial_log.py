@@ -28,10 +28,12 @@ class _Contents(BaseModel):
     attempts: list[Attempt]
 
 
-def fingerprint(plan: Plan, tuning: TuneSettings) -> str:
+def fingerprint(plan: Plan, tuning: TuneSettings, trading_calendar: str | None) -> str:
     """Of all that decides a trial's score. The number of trials does not."""
     digest = hashlib.sha256(f"{MODEL_VERSION} {tuning.objective} {tuning.holdout}".encode())
     digest.update(plan.model.model_dump_json().encode())
+    events = plan.calendars.events
+    digest.update(repr((trading_calendar, events and events.events)).encode())
     for array in (plan.panel.times, plan.panel.closes, plan.origins):
         digest.update(array.tobytes())
     return digest.hexdigest()

@@ -29,6 +29,7 @@ from craft_stream.evaluation.tuning.search import FOLDS, search, with_changes
 from craft_stream.evaluation.tuning.space import longest_window
 from craft_stream.evaluation.tuning.trial_log import Attempt, TrialLog, fingerprint
 from craft_stream.files.history import History
+from craft_stream.files.schedules.schedule import Schedule
 from craft_stream.market.bars import Bar
 from craft_stream.market.times import format_time
 from craft_stream.model.settings import ModelSettings
@@ -54,7 +55,11 @@ class Tuned:
 
 
 def _common_study(
-    history: History, start: ModelSettings, origins: OriginSettings, progress: ProgressBars
+    history: History,
+    schedule: Schedule,
+    start: ModelSettings,
+    origins: OriginSettings,
+    progress: ProgressBars,
 ) -> Study:
     """Origins that suit every window: the longest clears the gaps, and all have warmed up."""
     horizons = scored_horizons(start)
@@ -62,7 +67,7 @@ def _common_study(
         start.model_copy(update={"window": window, "horizons": horizons})
         for window in range(horizons[-1], longest_window(start) + 1)
     ]
-    study = prepare_study(history, models[-1], origins, progress)
+    study = prepare_study(history, models[-1], origins, progress, schedule)
     warm = max(first_forecast(study.bars, study.plan.panel, model) for model in models)
     common = study.plan.origins[study.plan.origins >= warm]
     return replace(study, plan=replace(study.plan, model=start, origins=common))
@@ -128,6 +133,7 @@ def _scope(searched: Plan, held: Plan, attempts: list[Attempt], best: Attempt) -
 
 def tune_history(
     history: History,
+    schedule: Schedule,
     start: ModelSettings,
     origins: OriginSettings,
     tuning: TuneSettings,
@@ -137,10 +143,13 @@ def tune_history(
 ) -> Tuned:
     if out.is_file() and out.stat().st_size and not out.read_bytes().startswith(HEADING.encode()):
         raise InputError(f"--out: {out} was not written by tune, so it is left alone; name another")
-    study = _common_study(history, start, origins, progress)
+    study = _common_study(history, schedule, start, origins, progress)
     plan = study.plan
     searched, held = _split(plan, tuning.holdout)
-    trial_log = TrialLog(out.with_name(out.name + ".trials.json"), fingerprint(plan, tuning))
+    trial_log = TrialLog(
+        out.with_name(out.name + ".trials.json"),
+        fingerprint(plan, tuning, history.settings.calendar),
+    )
     if trial_log.attempts:
         logger.info("Resuming after %d trials from %s", len(trial_log.attempts), trial_log.path)
     search(

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -15,7 +16,9 @@ from craft_stream.evaluation.running import score_model
 from craft_stream.evaluation.settings import RivalName
 from craft_stream.evaluation.study.families import FAMILIES
 from craft_stream.evaluation.study.holdings import choose_holdings
+from craft_stream.market.events import Event, EventCalendar
 from craft_stream.market.times import DAY, HOUR
+from craft_stream.model.calendars import Calendars
 from craft_stream.protocol.positions import Portfolio
 from tests.support.panels import garch_closes, plan_of
 
@@ -26,6 +29,8 @@ SPREAD = {"spread": Portfolio(weights={"S0": 1, "S1": -1}, levels=(0.99,))}
 def var_of(name, closes, origins, families=FAMILIES, named=SPREAD, part=slice(None), **settings):
     """The 99% VaR of hourly bars: [origin, horizon, portfolio, side]."""
     plan = plan_of(closes, origins, times=HOUR * np.arange(len(closes)), **settings)
+    events = EventCalendar(Event(hour * HOUR, hour * HOUR, "x") for hour in range(0, 2000, 7))
+    plan = replace(plan, calendars=Calendars(events))
     holdings = choose_holdings(plan, families, named)
     return score_model(name, plan, holdings, plan.origins[part]).portfolios.var[..., 2]
 

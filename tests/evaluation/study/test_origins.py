@@ -20,8 +20,9 @@ def study_of(closes, gaps=(), **settings):
     history = SimpleNamespace(
         symbols=("A", "B"),
         timed=False,
+        bar_size=None,
         guess=None,
-        warnings=[],
+        warnings_given=lambda *_: [],
         progress=0.0,
         bars=lambda: iter(bars),
     )
