@@ -88,7 +88,9 @@ def garch_series(plan: Plan, cache: Path, executor: Executor) -> Series:
 
 def measure(ours: list[Series], rivals: list[Series], share_skipped: float) -> Measures:
     def means(panels: list[Series], name: str) -> Floats:
-        return np.array([s[name][int(share_skipped * len(s[name])) :].mean(axis=0) for s in panels])
+        return np.array(
+            [np.nanmean(s[name][int(share_skipped * len(s[name])) :], 0) for s in panels]
+        )
 
     found = {name: means(ours, name) / means(rivals, name) for name in RATIOS}
     found |= {name: means(ours, name) for name in RATES}

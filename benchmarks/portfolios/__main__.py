@@ -19,6 +19,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+from benchmarks.portfolios.arguments import some_of
 from benchmarks.portfolios.case_run import Options, score_case
 from benchmarks.portfolios.cases import CASES
 from benchmarks.portfolios.tables import TABLES, print_targets
@@ -33,15 +34,6 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-
-    def some_of(known: list[str]) -> dict[str, object]:
-        def parse(text: str) -> list[str]:
-            if unknown := set(names := text.split(",")) - set(known):
-                raise argparse.ArgumentTypeError(f"{min(unknown)} is none of {', '.join(known)}")
-            return names
-
-        return {"type": parse, "default": known, "help": f"some of {', '.join(known)}"}
-
     parser.add_argument("folder", type=Path)
     parser.add_argument("--panels", **some_of([*groups, *CASES]))
     parser.add_argument("--rows", **some_of(list(TABLES)))

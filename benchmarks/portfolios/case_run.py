@@ -57,7 +57,8 @@ def score_case(name: str, options: Options) -> Scored | None:
         for rival, series in rivals.items():
             measured.setdefault(rival, []).append(series)
         unseen = bars[first_row + engine.bars_seen :]
-        forecasts = engine_forecasts(engine, unseen, start - first_row + holdings.plan.origins)
+        origins = start - first_row + holdings.plan.origins
+        forecasts = engine_forecasts(engine, unseen, origins, holdings.plan.calendars)
         paths = (forecast.paths() for forecast in forecasts)
         with_symbols = "symbols" in options.rows and bool(case.families)
         ours = measure_paths(holdings, paths, settings.forecast_horizons, with_symbols)

@@ -145,10 +145,11 @@ class Stretch(NamedTuple):
 
 
 def holdings_on(case: Case, symbols: tuple[str, ...], bars: list[Bar], first: int) -> Holdings:
-    """Every origin from row ``first`` on."""
+    """Every origin from row ``first`` on whose outcomes are all known."""
     model = ModelSettings.parse(RIVAL_SETTINGS | {"returns": case.returns})
     panel = PriceArrays.from_bars(bars, symbols, model.returns, timed=True)
     origins = panel.unbroken(model.window, HORIZONS[-1])
+    origins = origins[panel.is_known(origins, HORIZONS).all(axis=(1, 2))]
     plan = Plan(panel, model, origins[origins >= first], HORIZONS, dependence=False)
     return choose_holdings(plan, case.families, case.named)
 

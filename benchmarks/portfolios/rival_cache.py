@@ -3,7 +3,8 @@
 import hashlib
 import os
 import sys
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -30,15 +31,20 @@ def _measure(name: str, holdings: Holdings) -> Series:
     return portfolio_series(holdings, sheet)
 
 
-@cache
-def _behaviour(name: str) -> str:
-    """The rival's figures on a small invented panel: they change with its method, not its text."""
+def invented_bars() -> list[Bar]:
+    """Of three symbols, hourly."""
     generator = np.random.default_rng(0)
     hours = np.arange(2400)[:, None]
     volatility = np.exp(np.sin(hours * np.pi / 12) / 2 + np.sin(hours / 70) / 2) / 500
     common = generator.standard_t(5, (len(hours), 1)) * (1 + np.sin(hours / 110))
     closes = np.exp(np.cumsum(volatility * (common + generator.standard_t(5, (len(hours), 3))), 0))
-    bars = [Bar(hour * HOUR, close) for hour, close in enumerate(closes)]
+    return [Bar(hour * HOUR, close) for hour, close in enumerate(closes)]
+
+
+@cache
+def _behaviour(name: str) -> str:
+    """The rival's figures on a small invented panel: they change with its method, not its text."""
+    bars = invented_bars()
     series = _measure(name, holdings_on(CASES["crypto_1h"], ("A", "B", "C"), bars, 2385))
     return " ".join(f"{key} {values.mean():.4g}" for key, values in sorted(series.items()))
 
@@ -53,18 +59,22 @@ def _key(name: str, holdings: Holdings) -> str:
     return digest.hexdigest()[:20]
 
 
+def cached(path: Path, make: Callable[[], Series]) -> Series:
+    if not path.exists():
+        print(f"making {path}", file=sys.stderr)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}.npz")
+        np.savez(draft, **make())
+        draft.replace(path)
+    return dict(np.load(path))
+
+
 def rival_series(holdings: Holdings, folder: Path) -> dict[str, Series]:
     """Of every rival that can run on the stretch."""
-    found = {}
-    for name in MODELS:
-        if obstacle(name, holdings.plan):
-            continue
-        path = folder / f"{name}-{_key(name, holdings)}.npz"
-        if not path.exists():
-            print(f"making {path}", file=sys.stderr)
-            folder.mkdir(parents=True, exist_ok=True)
-            draft = path.with_suffix(f".{os.getpid()}.npz")
-            np.savez(draft, **_measure(name, holdings))
-            draft.replace(path)
-        found[name] = dict(np.load(path))
-    return found
+    return {
+        name: cached(
+            folder / f"{name}-{_key(name, holdings)}.npz", partial(_measure, name, holdings)
+        )
+        for name in MODELS
+        if not obstacle(name, holdings.plan)
+    }

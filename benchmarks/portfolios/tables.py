@@ -32,6 +32,18 @@ class Target(NamedTuple):
     met: bool | None
 
 
+def between(
+    measure: str, values: Sequence[float], low: float, high: float, style: str = ".2%"
+) -> Target:
+    n_inside = sum(low <= value <= high for value in values)
+    found = _each(values, style)
+    if len(values) > 3:
+        found = (
+            f"{min(values):{style}}–{max(values):{style}}; {n_inside:,} of {len(values):,} inside"
+        )
+    return Target(measure, f"{low:{style}}–{high:{style}}", found, n_inside == len(values))
+
+
 def _each(values: Iterable[float], style: str = ".3f") -> str:
     return " / ".join(format(value, style) for value in values)
 
