@@ -87,7 +87,8 @@ def test_positions_are_in_the_order_of_their_contributions(forecast):
 
 
 def test_nan_and_infinity_are_never_written(forecast):
-    spoilt = replace(forecast, diagnostics={"a": float("nan"), "b": np.array([np.inf, 1, 2])[::2]})
+    diagnostics = {"a": float("nan"), "b": np.array([np.inf, 1, 2])[::2]}
+    spoilt = replace(forecast, _diagnostics=diagnostics.copy)
     assert b'"diagnostics":{"a":null,"b":[null,2.0]}' in encode_forecast(spoilt, "p")
 
 
