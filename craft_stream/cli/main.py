@@ -15,13 +15,13 @@ from craft_stream.errors import InputError, ServiceError
 
 COMMANDS = {
     "demo": "Play two sample panels and serve their forecasts.",
-    "replay": "Run history files through the engine.",
+    "inspect": "Say how input files are understood.",
+    "replay": "Forecast from history files, bar by bar.",
+    "backtest": "Score the forecasts against other models on history.",
     "run": "Forecast from a live feed.",
-    "serve": "Serve the forecasts in Redis to websocket clients.",
     "watch": "Show a panel's forecasts as a live table.",
     "portfolio": "Set, list or remove a running panel's portfolios.",
-    "inspect": "Say how input files are understood.",
-    "backtest": "Score the forecasts against baselines on history.",
+    "serve": "Serve the forecasts in Redis to websocket clients.",
     "tune": "Search for better settings on history.",
 }
 
@@ -36,14 +36,19 @@ class _LazyCommands(TyperGroup):
         return TyperCommand(cmd_name, help=COMMANDS[cmd_name]) if cmd_name in COMMANDS else None
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        from craft_stream.cli.help_screen import GroupedHelp  # it imports pydantic, which is slow
+
         name, _, rest = super().resolve_command(ctx, args)
         single = typer.Typer(add_completion=False, rich_markup_mode=None)
-        single.command(name)(getattr(import_module(f"craft_stream.cli.{name}"), str(name)))
+        command = getattr(import_module(f"craft_stream.cli.{name}"), str(name))
+        single.command(name, cls=GroupedHelp)(command)
         return name, typer.main.get_command(single), rest
 
 
 app = typer.Typer(
     cls=_LazyCommands,
+    epilog="Start with 'craft-stream demo'. For a command's options and examples, run "
+    "'craft-stream COMMAND --help'.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -65,7 +70,19 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Streaming joint forecasts of market risk."""
+    """Streaming joint forecasts of market risk.
+
+    A panel is a set of symbols that are forecast together, at one bar size.
+    """
+
+
+def _next_step(error: InputError | ServiceError) -> str:
+    command = next((word for word in sys.argv[1:] if word in COMMANDS), "COMMAND")
+    if isinstance(error, InputError):
+        return f"Try 'craft-stream {command} --help' for its options and examples."
+    if command in ("watch", "portfolio"):
+        return "Check that 'craft-stream run', 'serve' or 'demo' is up at that --url or --port."
+    return "Fix the cause above, then run the same command again."
 
 
 def main() -> None:
@@ -79,5 +96,5 @@ def main() -> None:
     try:
         app(prog_name="craft-stream")
     except (InputError, ServiceError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {error}\n{_next_step(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

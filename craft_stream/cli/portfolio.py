@@ -50,12 +50,6 @@ def portfolio(
 ) -> None:
     """Set, list or remove the portfolios that a running panel measures.
 
-    \b
-    craft-stream portfolio set desk positions.csv --currency USD --var-limit 150000
-    craft-stream portfolio list
-    craft-stream portfolio set desk desk.toml --if-version 1
-    craft-stream portfolio remove desk --if-version 2
-
     A CSV file has the columns symbol, and quantity or weight. It replaces the positions and keeps
     the rest. A TOML file replaces all. A change needs CRAFT_WRITE_TOKEN.
     """

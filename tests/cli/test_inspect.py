@@ -70,7 +70,7 @@ def test_standard_input_and_exit_status():
     done = run("date,close\n2024-01-02,1.5\n2024-01-03,x\n")
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.startswith("error: standard input, line 3: ")
-    assert done.stderr.count("\n") == 1
+    assert done.stderr.count("\n") == 2
 
 
 def test_symbols_that_stdout_cannot_encode(tmp_path):

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from typing import Annotated
@@ -6,7 +7,8 @@ import pytest
 import typer
 
 from craft_stream import InputError
-from craft_stream.cli.main import COMMANDS
+from craft_stream.cli.help_screen import EXAMPLES
+from craft_stream.cli.main import COMMANDS, app
 from craft_stream.cli.options import with_settings
 from craft_stream.model.settings import ModelSettings
 
@@ -18,9 +20,9 @@ def parse(*arguments):
     def command(model: ModelSettings, _: Annotated[bool, typer.Option("--plain")] = False):
         seen.append(model)
 
-    app = typer.Typer()
-    app.command()(command)
-    app(list(map(str, arguments)), standalone_mode=False)
+    single = typer.Typer()
+    single.command()(command)
+    single(list(map(str, arguments)), standalone_mode=False)
     return seen[0]
 
 
@@ -62,11 +64,55 @@ def test_a_bad_variable_is_named(monkeypatch):
         parse()
 
 
-def test_bad_settings_exit_2_with_one_line():
+def test_bad_settings_exit_2_with_the_cause_and_a_next_step():
     command = [sys.executable, "-m", "craft_stream", "replay", "x.csv", "--horizons", "99"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (2, "")
-    assert done.stderr == "error: horizons must lie between 1 and the window (10)\n"
+    assert done.stderr.splitlines() == [
+        "error: horizons must lie between 1 and the window (10)",
+        "Try 'craft-stream replay --help' for its options and examples.",
+    ]
+
+
+def command_named(name):
+    group = typer.main.get_command(app)
+    return group.resolve_command(group.make_context("craft-stream", [name]), [name])[1]
+
+
+def help_of(name):
+    command = command_named(name)
+    return command.get_help(typer.Context(command, info_name=name, terminal_width=78))
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_lists_each_flag_once_within_80_columns(name):
+    text = help_of(name)
+    flags = [flag for one in command_named(name).params for flag in one.opts if flag[0] == "-"]
+    assert sorted(re.findall(r"(?m)^  (--[\w-]+)", text)) == sorted([*flags, "--help"])
+    assert text.index("Examples:") < text.index("Common options:") < text.index("\n  --")
+    assert max(map(len, text.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_examples_in_help_parse(name):
+    for example in EXAMPLES[name]:
+        given, *arguments = example.replace("\\", "").split()
+        assert given == name
+        command_named(name).make_context(name, arguments)
+
+
+def test_help_shows_types_and_choices():
+    text = " ".join(help_of("backtest").split())
+    for shown in (
+        "[OPTIONS] FILE... ",
+        "--bar DURATION",
+        "--grace DURATION",
+        "--horizons N,...",
+        "--events FILE",
+        "--stamp open|close",
+        "Any of equal, pair, long_short, momentum, least_variance. Default: all.",
+    ):
+        assert shown in text
 
 
 def test_help_needs_none_of_the_heavy_libraries():
