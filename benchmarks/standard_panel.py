@@ -27,14 +27,14 @@ def standard_spec(name: str) -> PanelSpec:
     return PanelSpec(name, SYMBOLS, ModelSettings(), "simulation", SECOND)
 
 
-def endless_bars(first: int = 0) -> Iterator[Bar]:
+def endless_bars(first: int = 0, n_symbols: int = len(SYMBOLS)) -> Iterator[Bar]:
     """Two fat-tailed factors and a wandering volatility. Prices revert, so they stay finite."""
     chance = np.random.default_rng(first)
-    loadings = np.column_stack([np.ones(len(SYMBOLS)), np.linspace(-1, 1, len(SYMBOLS))])
-    level, log_volatility = np.zeros(len(SYMBOLS)), 0.0
+    loadings = np.column_stack([np.ones(n_symbols), np.linspace(-1, 1, n_symbols)])
+    level, log_volatility = np.zeros(n_symbols), 0.0
     for number in count(first):
         log_volatility = 0.98 * log_volatility + 0.1 * chance.normal()
-        shocks = loadings @ chance.standard_t(5, 2) + chance.normal(size=len(SYMBOLS))
+        shocks = loadings @ chance.standard_t(5, 2) + chance.normal(size=n_symbols)
         level = 0.9999 * level + 0.001 * np.exp(log_volatility) * shocks
         yield Bar((1_700_000_000 + number) * SECOND, 100 * np.exp(level))
 
