@@ -34,6 +34,8 @@ class StoredVersion(BaseModel):
     instruments: dict[str, Instrument] | None = None
     file_saved_at: int | None = None
     """Of the config file that it came from."""
+    stated_at: int | None = None
+    """For a split's version: when the positions that it adjusts were given."""
     seen_in_files: tuple[str, ...] = ()
     """Digests of what config files have lately said of this name."""
     writes: dict[str, int] = {}
@@ -45,7 +47,8 @@ class StoredVersion(BaseModel):
 
     def followed_by(self, author: Author, now: int, **fields: Any) -> Self:
         """The next version, not yet placed at a forecast."""
-        blank = dict.fromkeys(("from_seq", "portfolio", "instruments", "file_saved_at"))
+        own = "from_seq", "portfolio", "instruments", "file_saved_at", "stated_at"
+        blank = dict.fromkeys(own)
         stamp = {"version": self.version + 1, "changed_at": now, "changed_by": author}
         return self.model_copy(update=blank | stamp | fields)
 

@@ -7,7 +7,7 @@ from craft_stream.model.forecast import Forecast
 from craft_stream.store.journal import SnapshotId
 from craft_stream.store.meta import Definition, Meta, fingerprint
 from craft_stream.store.reader import Reader
-from craft_stream.store.recovery import roll_forward, start_engine
+from craft_stream.store.recovery import as_at_the_start, roll_forward, start_engine
 
 _REUSE_WITHIN_BARS = 20
 """Loading a snapshot costs about as much as this many steps."""
@@ -67,8 +67,11 @@ class Replica:
         snapshot = await self._reader.snapshot(self._panel, nearest) if usable else None
         if snapshot is None and (usable or definition.rebuilt_at):
             return None
-        if not usable and not await self._journal_has_first_bar():
-            return None
+        if not usable:
+            if not await self._journal_has_first_bar():
+                return None
+            journal = [data for _, data in await self._reader.journal(self._panel)]
+            definition = as_at_the_start(self._panel, definition, journal)
         engine = await asyncio.to_thread(start_engine, self._panel, definition, snapshot)
         return engine, nearest.bars
 

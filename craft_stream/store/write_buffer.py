@@ -12,7 +12,7 @@ from craft_stream.model.forecast import Forecast
 from craft_stream.store.journal import SnapshotId, encode_bar, journal_length, snapshots_to_keep
 from craft_stream.store.keys import PanelKeys
 from craft_stream.store.lease import Command
-from craft_stream.store.meta import FORMAT_VERSION, Meta, Position
+from craft_stream.store.meta import FORMAT_VERSION, Definition, Meta, Position
 from craft_stream.store.portfolio_hash import PortfolioFields, change_commands
 
 KEPT_LIMIT_EVENTS = 10_000
@@ -57,6 +57,8 @@ class PendingBar:
     replaces_counts: bool
     received_at: float
     """When the panel was given the bar, by the monotonic clock."""
+    definition: Definition | None = None
+    """The panel's new one, if the bar changes its symbols."""
 
 
 class _ForecastRecord(NamedTuple):
@@ -110,6 +112,11 @@ class WriteBuffer:
     def confirmed_bars(self) -> int:
         return self.position.bars - len(self.pending)
 
+    @property
+    def journal(self) -> Sequence[bytes]:
+        """The newest bars, confirmed or not."""
+        return self._journal
+
     def add(
         self,
         bar: Bar,
@@ -129,9 +136,11 @@ class WriteBuffer:
         self.position = Position(self.position.bars + 1, seq, bar.time, cursor or None)
         data = encode_bar(bar)
         self._journal.append(data)
-        self.pending.append(
-            PendingBar(self.position, data, output, counts, changes.replace, received_at)
-        )
+        pending = PendingBar(self.position, data, output, counts, changes.replace, received_at)
+        if change := bar.inputs.change:
+            self.definition = replace(self.definition, symbols=change.after)
+            pending = replace(pending, definition=self.definition)
+        self.pending.append(pending)
 
     def replace_output(self, index: int, output: BarOutput) -> None:
         self.pending[index] = replace(self.pending[index], output=output)
@@ -158,13 +167,16 @@ class WriteBuffer:
         counts: dict[str, int] = {}
         for bar in bars:
             counts = dict(bar.counts) if bar.replaces_counts else counts | bar.counts
+        meta = bars[-1].position.encode()
+        if definitions := [bar.definition for bar in bars if bar.definition]:
+            meta += ["definition", definitions[-1].encode()]
         return [
             # First, since this is the one that fails if another program has added to the stream.
             *self._forecast_commands(_forecasts_of(bars)),
             *self._journal_commands((bar.position.bars, bar.bar) for bar in bars),
             *self._count_commands(counts, any(bar.replaces_counts for bar in bars)),
             *self._portfolio_commands(bars, {}),
-            ("HSET", self._keys.meta, *bars[-1].position.encode()),
+            ("HSET", self._keys.meta, *meta),
         ]
 
     def snapshot_commands(self, snapshot: Snapshot) -> list[Command]:
