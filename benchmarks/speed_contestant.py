@@ -48,7 +48,9 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / MEGABYTE
 
 
-def serve_steps(bars: Iterator[Bar], report: dict[str, float], **jobs: Callable[[Bar], Any]) -> None:
+def serve_steps(
+    bars: Iterator[Bar], report: dict[str, float], **jobs: Callable[[Bar], Any]
+) -> None:
     """Answer ``JOB COUNT`` with the median seconds that so many bars took."""
     answer(report)
     for line in sys.stdin:
