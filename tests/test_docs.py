@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and its generated page is current."""
+"""The manual's examples run, its links lead somewhere, and its generated pages are current."""
 
 import re
 import runpy
@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import typer
 
+import craft_stream
 from craft_stream.cli.main import app
 
 ROOT = Path(__file__).parents[1]
@@ -63,6 +64,14 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_settings_page_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "write_settings.py"))["page"]()
-    assert (ROOT / "docs" / "settings.md").read_text() == page, "run: python docs/write_settings.py"
+@pytest.mark.parametrize(
+    ("script", "name"), [("write_settings.py", "settings.md"), ("write_reference.py", "python.md")]
+)
+def test_a_generated_page_is_current(script, name):
+    page = runpy.run_path(str(ROOT / "docs" / script))["page"]()
+    assert (ROOT / "docs" / name).read_text() == page, f"run: python docs/{script}"
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in craft_stream.__all__ if not re.search(rf"\b{name}\b", reference)] == []
