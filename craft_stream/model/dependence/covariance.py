@@ -29,7 +29,7 @@ SPARE_FACTORS = 2
 _LARGEST_RMS = 4.0  # of a row's z, past which the whole row is scaled down
 _LARGEST_Z = 8.0  # past which a group's part of the row is scaled down
 _LARGEST_LOG_RATIO = 4.0
-NOISE_SHARE = 0.5  # of the first dropped eigenvalue, which is taken off each factor's
+NOISE_SHARE = 1.25  # of the first dropped eigenvalue, which is taken off each factor's
 _LEAST_EIGENVALUE = 1e-6
 _ROWS_PER_FACTOR = 8
 _LEVERAGE_HALF_LIFE = 8
@@ -91,7 +91,8 @@ def estimate(
         loadings, basis, scores = _subspace_step(rows, spreads, weights, basis, n_factors)
         factors = groups.gather(loadings * np.sqrt(trust))
         blocks -= factors @ factors.mT
-        factors[..., 0] *= _leverage(scores)
+        first = less_dispersed(loadings[:, 0], weights @ weights)
+        factors[..., 0] = groups.gather(first) * np.sqrt(trust) * _leverage(scores)
     else:
         factors = np.empty((*groups.members.shape, 0))
     eigenvalues, eigenvectors = np.empty(groups.members.shape), np.empty(blocks.shape)
@@ -99,6 +100,16 @@ def estimate(
     if len(groups.sizes) == 1 and size > 1:
         _stretch_leading(buffer, end - n_rows, n_rows, spreads, eigenvalues[0], eigenvectors[0])
     return Correlations(spreads, eigenvalues, eigenvectors, factors, basis)
+
+
+def less_dispersed(loadings: Floats, per_row: float) -> Floats:
+    """The first factor's loadings b, shrunk towards their mean by the James-Stein rule.
+
+    Sampling noise, of variance (1 - b²)² × ``per_row``, spreads them out, and a least-variance
+    portfolio would trust that spread (Goldberg, Papanicolaou and Shkolnik, 2022).
+    """
+    mean, noise = loadings.mean(), per_row * np.mean((1 - np.minimum(loadings**2, 1)) ** 2)
+    return mean + max(1 - noise / (loadings.var() + 1e-12), 0.0) * (loadings - mean)
 
 
 def _subspace_step(
@@ -114,7 +125,8 @@ def _subspace_step(
     variances, turn = np.maximum(variances[::-1], 1e-3), turn[:, ::-1]
     images = images @ turn
     kept = variances[:n_factors]
-    loadings = images[:, :n_factors] * np.sqrt(kept - NOISE_SHARE * variances[n_factors]) / kept
+    signal = np.maximum(kept - NOISE_SHARE * variances[n_factors], 0.0)
+    loadings = images[:, :n_factors] * np.sqrt(signal) / kept
     # The small shift keeps the vectors independent when the rows have low rank.
     next_basis = np.linalg.qr(images + 1e-3 * basis @ turn)[0]
     return loadings, next_basis, turn[:, 0].astype(np.float32) @ scores

@@ -40,6 +40,7 @@ def dense(groups, found):
 def test_the_correlations_are_a_blend_of_exponential_averages(parts, monkeypatch):
     rows, groups, found, _ = parts
     monkeypatch.setattr(covariance, "_leverage", lambda scores: 1.0)
+    monkeypatch.setattr(covariance, "less_dispersed", lambda loadings, _: loadings)
     monkeypatch.setattr(covariance, "_stretch_leading", lambda *_: None)
     found = covariance.estimate((rows.T.astype("f", order="C"), 0, 400), groups, found.next_basis)
     curves = [(0.5 ** (np.arange(400)[::-1] / life), share) for life, share in covariance.DECAYS]
@@ -52,9 +53,20 @@ def test_the_correlations_are_a_blend_of_exponential_averages(parts, monkeypatch
     )
     if count := factors.shape[1]:
         values, vectors = np.linalg.eigh(expected)
-        kept = values[-count:] - covariance.NOISE_SHARE * values[-count - 1]
+        kept = (values[-count:] - covariance.NOISE_SHARE * values[-count - 1]).clip(0)
         leading = vectors[:, -count:] * kept @ vectors[:, -count:].T
         np.testing.assert_allclose(factors @ factors.T, leading, atol=1e-4)
+
+
+def test_shrunk_loadings_are_nearer_the_true_ones():
+    random = np.random.default_rng(0)
+    true = random.uniform(0.5, 0.7, 200)
+    factor, own = random.normal(size=(100, 1)), random.normal(size=(100, 200))
+    values, vectors = np.linalg.eigh(np.corrcoef((factor * true + own * np.sqrt(1 - true**2)).T))
+    found = np.abs(vectors[:, -1]) * np.sqrt(values[-1])
+    shrunk = covariance.less_dispersed(found, 1 / 100)
+    assert shrunk.mean() == pytest.approx(found.mean())
+    assert (shrunk - true).std() < 0.85 * (found - true).std()
 
 
 def test_colouring_equals_its_formula_and_whitening_undoes_it(parts):
