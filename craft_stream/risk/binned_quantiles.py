@@ -21,7 +21,7 @@ TIE = 1e-11
 
 _BINS = 512
 _SAMPLED = 256  # samples that set the bins' centre and width
-_FEW = 32  # samples in a bin that are compared all with all
+_FEW = 16  # samples in a bin that are compared all with all
 _WORD_BITS = 62
 
 
@@ -36,14 +36,14 @@ class Selector(NamedTuple):
     words: Ints
     """Each sample as a bin that holds it alone."""
     bins: Ints
+    sums: Ints
+    """The weight before each bin, and then that of them all."""
     keys: NDArray[np.uint16]
     links: NDArray[np.uint32]
-    scratch: Floats
-    """(3, room): a bin's values and their weights, and the running total by bin."""
+    values: Floats
+    """Of one bin's samples, as are ``masses`` and ``reached``."""
+    masses: Floats
     reached: Floats
-
-
-_VALUES, _MASSES, _TOTALS = range(3)
 
 
 @njit(cache=True, nogil=True)
@@ -55,13 +55,10 @@ def selector(weights, mirror):  # type: ignore[no-untyped-def]
     words = np.empty(size, np.int64)
     for i in range(size):  # rounded up, so that a level that is met exactly counts as reached
         words[i] = np.int64(np.ceil(weights[i] * unit)) << link_bits | (i + 1)
-    bins, keys, links = (
-        np.empty(_BINS, np.int64),
-        np.empty(size, np.uint16),
-        np.empty(size, np.uint32),
-    )
-    scratch = np.empty((3, 2 * size + _BINS + 1))
-    return Selector(weights, mirror, link_bits, words, bins, keys, links, scratch, np.empty(_FEW))
+    bins, sums = np.empty(_BINS, np.int64), np.zeros(_BINS + 1, np.int64)
+    keys, links = np.empty(size, np.uint16), np.empty(size, np.uint32)
+    in_bin = np.zeros(2 * size + _FEW), np.empty(2 * size), np.empty(_FEW)
+    return Selector(weights, mirror, link_bits, words, bins, sums, keys, links, *in_bin)
 
 
 @leaf(fastmath={"reassoc", "contract"})
@@ -145,27 +142,39 @@ def _quickselect(values, masses, count, wanted):  # type: ignore[no-untyped-def]
 
 
 @leaf()
+def _weight_below(key, sums, mirror):  # type: ignore[no-untyped-def]
+    """In the bins before ``key``, mirror images included."""
+    return sums[np.uint64(key)] + mirror * (sums[_BINS] - sums[np.uint64(_BINS - key)])
+
+
+@leaf()
+def _find_bins(sums, mirror, levels, unit, found):  # type: ignore[no-untyped-def]
+    """The last bin with less than each level below it. The bisections take turns, and so overlap."""
+    for at in range(len(levels)):
+        found[at] = 0
+    stride = _BINS // 2
+    while stride:
+        for at in range(len(levels)):
+            key = np.int64(found[at])
+            is_short = _weight_below(key + stride, sums, mirror) < (levels[at] - TIE) * unit
+            found[at] = key + stride * is_short
+        stride //= 2
+
+
+@leaf()
 def select_quantiles(samples, work, levels, found):  # type: ignore[no-untyped-def]
     """The least samples whose cumulative weights reach the ``levels``."""
-    weights, mirror, link_bits, words, bins, keys, links, scratch, reached = work
-    values, masses, totals = scratch[_VALUES], scratch[_MASSES], scratch[_TOTALS]
+    weights, mirror, link_bits, words, bins, sums, keys, links, values, masses, reached = work
     _find_keys(samples, mirror > 0, keys)
     _fill_bins(keys, words, link_bits, bins, links)
     total = 0
-    values[0] = 0.0
-    for key in range(len(bins)):
+    for key in range(_BINS):
         total += bins[key] >> link_bits
-        values[key + 1] = total
-    for key in range(len(bins) + 1):  # the weight below each bin, mirror images included
-        totals[key] = values[key] + mirror * (total - values[np.uint64(len(bins) - key)])
+        sums[key + 1] = total
     unit, link_mask = float(1 << (_WORD_BITS - link_bits)), (1 << link_bits) - 1
+    _find_bins(sums, mirror, levels, unit, found)
     for at in range(len(levels)):
-        wanted, key = (levels[at] - TIE) * unit, 0
-        for later in range(len(bins)):
-            key += totals[later + 1] < wanted
-        key = min(key, _BINS - 1)
-        below = totals[key]
-        count = 0
+        key, count = np.int64(found[at]), 0
         for side in range(2 if mirror > 0 else 1):
             sign, share = (-1.0, mirror) if side else (1.0, 1.0)
             link = bins[np.uint64(_BINS - 1 - key if side else key)] & link_mask
@@ -175,7 +184,8 @@ def select_quantiles(samples, work, levels, found):  # type: ignore[no-untyped-d
                 masses[np.uint64(count)] = share * weights[sample]
                 count += 1
                 link = links[sample] & link_mask
+        wanted = levels[at] - TIE - _weight_below(key, sums, mirror) / unit
         if count <= _FEW:
-            found[at] = _select_among_few(values, masses, count, (wanted - below) / unit, reached)
+            found[at] = _select_among_few(values, masses, count, wanted, reached)
         else:
-            found[at] = _quickselect(values, masses, count, (wanted - below) / unit)
+            found[at] = _quickselect(values, masses, count, wanted)

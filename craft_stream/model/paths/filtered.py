@@ -8,7 +8,7 @@ from numba import njit
 
 from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.kernels import leaf
-from craft_stream.model.paths.recipe import Recipe, Terms, advance, coloured_by_factors
+from craft_stream.model.paths.recipe import Recipe, Terms, advance, start_paths
 from craft_stream.model.paths.summary import (
     Figures,
     Questions,
@@ -84,10 +84,9 @@ def _summarise(recipe, terms, weights, questions, figures):  # type: ignore[no-u
     work = selector(weights, MIRROR_WEIGHT)
     totals = zero_totals(n_steps, questions, n_origins)
     for group, size in enumerate(recipe.sizes):
-        shocks = coloured_by_factors(recipe, group)
-        mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
+        shocks, moves, paths = start_paths(recipe, group)
         for step in range(n_steps):
-            advance(recipe, terms, group, step, shocks, mixed, paths)
+            advance(recipe, terms, group, step, shocks, moves, paths)
             for member in range(size):
                 symbol = recipe.members[group, member]
                 place = step, symbol, recipe.units[symbol], recipe.shifts[symbol]
@@ -100,7 +99,7 @@ def _summarise(recipe, terms, weights, questions, figures):  # type: ignore[no-u
 @njit(cache=True, nogil=True)
 def _every(recipe, terms, steps, symbols, returns):  # type: ignore[no-untyped-def]
     """Only the groups that hold one of ``symbols`` are worked out."""
-    n_origins, last_step = recipe.growth.shape[1], -1
+    last_step = -1
     for step in steps:
         last_step = max(last_step, step)
     places = np.empty(len(symbols), np.int64)
@@ -114,10 +113,9 @@ def _every(recipe, terms, steps, symbols, returns):  # type: ignore[no-untyped-d
                     n_wanted += 1
         if not n_wanted:
             continue
-        shocks = coloured_by_factors(recipe, group)
-        mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
+        shocks, moves, paths = start_paths(recipe, group)
         for step in range(last_step + 1):
-            advance(recipe, terms, group, step, shocks, mixed, paths)
+            advance(recipe, terms, group, step, shocks, moves, paths)
             for at in range(len(steps)):
                 for wanted in range(n_wanted if steps[at] == step else 0):
                     symbol, found = symbols[places[wanted]], returns[at, places[wanted]]
@@ -142,18 +140,17 @@ def _add_profits(recipe, terms, exposures, profits):  # type: ignore[no-untyped-
                 is_held |= exposure != 0
         if not is_held:
             continue
-        shocks = coloured_by_factors(recipe, group)
-        mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
+        shocks, moves, paths = start_paths(recipe, group)
         for step in range(n_steps):
-            advance(recipe, terms, group, step, shocks, mixed, paths)
+            advance(recipe, terms, group, step, shocks, moves, paths)
             _add_group(recipe, symbols, paths, exposures, step, linear, profits)
     for portfolio in range(n_portfolios):
         for step in range(n_steps):
             own, mirrored = profits[portfolio, step], profits[portfolio, step, n_origins:]
-            moves, shift = linear[portfolio, step], expected[portfolio]
+            change, shift = linear[portfolio, step], expected[portfolio]
             for i in range(n_origins):
-                own[i] += shift + moves[i]
-                mirrored[i] += shift - moves[i]
+                own[i] += shift + change[i]
+                mirrored[i] += shift - change[i]
 
 
 @leaf(fastmath={"contract"})
@@ -195,10 +192,9 @@ def _fill_sums(recipe, terms, steps, slices, is_wanted, sums):  # type: ignore[n
             any_wanted |= is_wanted[symbol]
         if not any_wanted:
             continue
-        shocks = coloured_by_factors(recipe, group)
-        mixed, paths = np.empty_like(shocks), np.zeros((size, n_origins), np.float32)
+        shocks, moves, paths = start_paths(recipe, group)
         for step in range(last_step + 1):
-            advance(recipe, terms, group, step, shocks, mixed, paths)
+            advance(recipe, terms, group, step, shocks, moves, paths)
             for member, symbol in enumerate(symbols):
                 if is_wanted[symbol]:
                     unit, shift = recipe.units[symbol], recipe.shifts[symbol]
