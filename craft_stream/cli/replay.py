@@ -8,6 +8,7 @@ import typer
 
 from craft_stream.cli.options import GivenValues, with_settings
 from craft_stream.errors import InputError
+from craft_stream.files.schedules.settings import ScheduleSettings
 from craft_stream.files.settings import ReadSettings
 from craft_stream.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.model.settings import ModelSettings
@@ -25,6 +26,7 @@ def replay(
     files: Files,
     settings: ReplaySettings,
     reading: ReadSettings,
+    scheduled: ScheduleSettings,
     store: StoreSettings,
     panel: PanelSettings,
     step: StepSettings,
@@ -46,12 +48,16 @@ def replay(
         from craft_stream.cli.playback.play_files import FilePlayback, check_outputs
         from craft_stream.cli.signals import run_until_stopped
         from craft_stream.files.history import open_history
+        from craft_stream.files.schedules.schedule import read_schedule
         from craft_stream.sources.replay.driver import replay_spec
+        from craft_stream.sources.replay.replay_input import ReplayInput
 
-        check_outputs(settings, files)
+        check_outputs(settings, [*files, *filter(None, (scheduled.events, scheduled.actions))])
+        schedule = read_schedule(scheduled.events, scheduled.actions, reading, model)
         history = open_history(files, reading, model.returns, on_progress)
-    spec = replay_spec(history, model, panel, portfolios)
-    playback = FilePlayback(history, spec, settings, store, gateway, step, given.config_saved_at)
+    played = ReplayInput(history, model, schedule, portfolios)
+    spec = replay_spec(played, panel, portfolios)
+    playback = FilePlayback(played, spec, settings, store, gateway, step, given.config_saved_at)
     signal = run_until_stopped(playback.run())
     if signal and playback.progress.phase != "ended":
         resumes = " The same command resumes it." if store.names_a_place else ""

@@ -43,6 +43,7 @@ class History:
         self.timed = panel.bar_size is not None
         self.from_ticks = panel.from_ticks
         self.from_opens = panel.from_opens
+        self.recorded = panel.recorded
         self.report = report
         self.progress = 0.0
         relative = returns == "simple" and not report.not_positive

@@ -1,7 +1,7 @@
 """Reading every input once, and making one panel of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from craft_stream.files.layout.inputs import (
 )
 from craft_stream.files.layout.symbols import NOT_WANTED
 from craft_stream.files.read_report import ReadReport
+from craft_stream.files.recorded_inputs import RecordedInputs
 from craft_stream.files.rows import captures
 from craft_stream.files.rows.bad_rows import reject_row
 from craft_stream.files.rows.parsed_table import ParsedTable
@@ -45,6 +46,7 @@ class PanelChunks:
     from_ticks: bool = False
     from_opens: bool = False
     """Each bar ends one bar size after the opening time that it was stamped with."""
+    recorded: RecordedInputs | None = None
 
 
 class Loader:
@@ -153,11 +155,11 @@ class Loader:
         if size % own:
             for number, records in enumerate(recordings.tick_records()):
                 self._intake.add_ticks(records, (0, number))
-            return self._from_ticks()
+            return replace(self._from_ticks(), recorded=recordings.inputs)
         names, order, _ = self._order(set(recordings.numbers.tolist()) - {NOT_WANTED})
         recorded = chunks_of(recordings.bars(order), len(order))
         chunks = self._reshaped(recorded, own, size if size > own else None)
-        return PanelChunks(names, size, chunks, from_ticks=True)
+        return PanelChunks(names, size, chunks, from_ticks=True, recorded=recordings.inputs)
 
     def _from_bars(self, tables: Sequence[ParsedTable]) -> PanelChunks:
         names, _, places = self._order(self._intake.bar_symbols | self._intake.tick_symbols)

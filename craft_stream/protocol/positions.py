@@ -131,19 +131,32 @@ class Portfolio(Amounts):
         )
 
     def check(
-        self, name: str, symbols: Sequence[str], horizons: Sequence[int], instruments: Instruments
+        self,
+        name: str,
+        symbols: Sequence[str],
+        horizons: Sequence[int],
+        instruments: Instruments,
+        is_open: bool = False,
     ) -> tuple[str, ...]:
-        """Refuse what a panel with these axes could never measure. Returns any warnings."""
+        """Refuse what a panel with these axes could never measure. Returns any warnings.
+
+        A panel that ``is_open`` may yet be given a symbol that it lacks.
+        """
         import numpy as np
 
         from craft_stream.risk.valuation import Quotes
 
         of_limits = [limit.horizon for limit in self.limits if limit.horizon]
+        warnings = []
+        if is_open and (absent := sorted(self.positions.keys() - set(symbols))):
+            symbols = [*symbols, *absent]
+            shown = ", ".join(repr(one)[:80] for one in absent[:20]) + ", ..." * (len(absent) > 20)
+            warnings.append(f"the panel lacks {shown}, without which it cannot be measured")
         any_prices = Quotes(tuple(symbols), np.ones(len(symbols)), False, [0] * len(symbols), ())
         try:
             check_known("symbol", list(self.positions), symbols)
             check_known("horizon", [*self.horizons, *of_limits], horizons)
-            return self.valuation(any_prices, instruments).warnings
+            return (*warnings, *self.valuation(any_prices, instruments).warnings)
         except InputError as error:
             raise InputError(f"portfolio {name!r}: {error}") from None
 
@@ -168,10 +181,12 @@ class PortfolioSettings(Settings):
             check_name(name)
         return portfolios
 
-    def check(self, symbols: Sequence[str], horizons: Sequence[int]) -> list[str]:
+    def check(
+        self, symbols: Sequence[str], horizons: Sequence[int], is_open: bool = False
+    ) -> list[str]:
         """Refuse a portfolio that the panel cannot measure. Returns any warnings."""
         return [
             f"portfolio {name!r}: {warning}"
             for name, portfolio in self.portfolios.items()
-            for warning in portfolio.check(name, symbols, horizons, self.instruments)
+            for warning in portfolio.check(name, symbols, horizons, self.instruments, is_open)
         ]

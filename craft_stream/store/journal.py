@@ -2,15 +2,16 @@
 
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
 import orjson
 
 from craft_stream.market.actions import Action
-from craft_stream.market.bars import NO_INPUTS, Bar, Inputs, SymbolChange
-from craft_stream.market.events import Event
+from craft_stream.market.bars import NO_INPUTS, Bar
+from craft_stream.market.input_json import inputs_from_json, inputs_to_json
 from craft_stream.model.settings import ModelSettings
 
 SNAPSHOT_EVERY = 125
@@ -65,7 +66,7 @@ def encode_bar(bar: Bar) -> bytes:
     parts = []
     if bar.inputs != NO_INPUTS:
         flags |= _HAS_INPUTS
-        text = _encode_inputs(bar.inputs)
+        text = orjson.dumps(inputs_to_json(bar.inputs))
         parts += [_INPUTS_LENGTH.pack(len(text)), text]
     for bit, name in enumerate(_ARRAYS):
         if (values := getattr(bar, name)) is not None:
@@ -86,34 +87,17 @@ def decode_bar(data: bytes) -> Bar:
     if flags & _HAS_INPUTS:
         [length] = _INPUTS_LENGTH.unpack_from(body, offset)
         offset += _INPUTS_LENGTH.size + length
-        inputs = _decode_inputs(body[offset - length : offset])
+        inputs = inputs_from_json(orjson.loads(body[offset - length : offset]))
     rows = np.frombuffer(body, "<f8", offset=offset).reshape(len(names), -1).copy()
     arrays = dict(zip(names, rows, strict=True))
     return Bar(time, **arrays, after_gap=bool(flags & _AFTER_GAP), inputs=inputs)
 
 
-def _encode_inputs(inputs: Inputs) -> bytes:
-    change = inputs.change
-    stored = {
-        "events": [[e.start, e.end, e.name, e.symbols, e.importance] for e in inputs.events],
-        "actions": [[a.time, a.symbol, a.split, a.dividend] for a in inputs.actions],
-        "next_ends": inputs.next_ends,
-        "change": change and {"before": change.before, "after": change.after, "past": change.past},
-    }
-    return orjson.dumps({name: value for name, value in stored.items() if value})
-
-
-def _decode_inputs(text: bytes) -> Inputs:
-    stored, change = orjson.loads(text), None
-    if found := stored.get("change"):
-        past = {symbol: list(map(tuple, prices)) for symbol, prices in found["past"].items()}
-        change = SymbolChange(tuple(found["before"]), tuple(found["after"]), past)
-    return Inputs(
-        events=tuple(
-            Event(start, end, name, tuple(symbols), importance)
-            for start, end, name, symbols, importance in stored.get("events", ())
-        ),
-        actions=tuple(Action(*row) for row in stored.get("actions", ())),
-        next_ends=tuple(stored.get("next_ends", ())),
-        change=change,
-    )
+def actions_in(journal: Iterable[bytes]) -> set[Action]:
+    """The corporate actions that these bars were given. A damaged bar is passed over."""
+    found: set[Action] = set()
+    for data in journal:
+        if b'"actions":' in data:
+            with suppress(ValueError):
+                found.update(decode_bar(data).inputs.actions)
+    return found

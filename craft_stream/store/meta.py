@@ -68,6 +68,11 @@ class Definition:
     outputs_changed_at: int = 0
     """Forecasts up to this ``seq`` had other quantile levels, or another seed."""
 
+    @property
+    def is_open(self) -> bool:
+        """Whether its symbols may change."""
+        return self.settings.get("universe") == "open"
+
     def model_settings(self) -> ModelSettings:
         known = self.settings.keys() & ModelSettings.model_fields.keys()
         return ModelSettings.parse({key: self.settings[key] for key in known})

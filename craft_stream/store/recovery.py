@@ -45,11 +45,14 @@ def check_same_panel(panel: str, stored: Definition, wanted: Definition) -> None
     """Refuse to continue a stored panel with something that is not its continuation."""
     if stored.model_version > MODEL_VERSION:
         raise newer(panel)
+    overlaps = not set(stored.symbols).isdisjoint(wanted.symbols)
     for name, was in _describe(stored).items():
-        if getattr(stored, name) != getattr(wanted, name):
+        may_change = name == "symbols" and overlaps
+        if getattr(stored, name) != getattr(wanted, name) and not (may_change and wanted.is_open):
+            other_way = ", or change its symbols with --universe open" if may_change else ""
             raise InputError(
                 f"panel {panel!r} is stored with {was}, but this run has "
-                f"{_describe(wanted)[name]}; give this run its own name with --panel"
+                f"{_describe(wanted)[name]}; give this run its own name with --panel{other_way}"
             )
 
 
@@ -118,7 +121,7 @@ def _decoded(panel: str, journal: Iterable[bytes]) -> Iterator[Bar]:
 
 def as_at_the_start(panel: str, definition: Definition, journal: Iterable[bytes]) -> Definition:
     """With the symbols that the first of these bars is for."""
-    if definition.settings.get("universe") == "open":
+    if definition.is_open:
         for bar in _decoded(panel, journal):
             if bar.inputs.change:
                 return replace(definition, symbols=bar.inputs.change.before)
@@ -162,7 +165,10 @@ def _reason_to_rebuild(stored: StoredPanel, meta: Meta, wanted: Definition) -> s
 def recover(
     panel: str, stored: StoredPanel, wanted: Definition, executor: Executor | None
 ) -> Recovered:
-    """The engine as it was, or failing that one rebuilt from the journal, with the same ``seq``."""
+    """The engine as it was, or failing that one rebuilt from the journal, with the same ``seq``.
+
+    It has the stored symbols. If others are ``wanted``, the next bar changes them.
+    """
     meta = stored.meta
     if meta is None or not meta.position.bars:
         return Recovered(start_engine(panel, wanted, None, executor), Meta(wanted, Position()))

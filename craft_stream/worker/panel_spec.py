@@ -32,6 +32,16 @@ class PanelSpec:
     grace: int = 0
     keep_forecasts: int = 1000
 
+    @property
+    def is_open(self) -> bool:
+        return self.model.universe == "open"
+
+    def check_portfolios(self) -> list[str]:
+        """Refuse one of the config's that the panel can never measure. Returns any warnings."""
+        if not self.portfolios:
+            return []
+        return self.portfolios.check(self.symbols, self.model.forecast_horizons, self.is_open)
+
     def forecast_source(self, backfill: bool) -> Source:
         if self.source == REPLAY:
             return "replay"

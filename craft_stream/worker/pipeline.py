@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from craft_stream.market.times import SECOND
 from craft_stream.model.engine import Engine
 from craft_stream.model.forecast import Forecast
 from craft_stream.portfolios.monitor import Monitor
+from craft_stream.portfolios.stored import PortfolioSet, StoredVersion
 from craft_stream.protocol.messages import PanelState
 from craft_stream.store import journal
 from craft_stream.store.committer import Committer, Receipt
@@ -22,8 +23,10 @@ from craft_stream.store.lease import Lease
 from craft_stream.store.meta import Definition, Position
 from craft_stream.store.worker_report import WorkerReport
 from craft_stream.store.write_buffer import Snapshot, WriteBuffer
+from craft_stream.worker.bar_inputs import BarInputs
 from craft_stream.worker.panel_spec import PanelSpec
 from craft_stream.worker.portfolio_keeper import BarInput, PortfolioKeeper
+from craft_stream.worker.position_changes import holders_growth
 from craft_stream.worker.refit_thread import RefitExecutor
 
 logger = logging.getLogger(__name__)
@@ -45,6 +48,16 @@ _SLOW_PANEL_SECONDS = 100.0
 
 class BarSink(Protocol):
     """What a live source sees of the panel it feeds."""
+
+    inputs: BarInputs
+    """The source has it annotate each bar, just before ``update``."""
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """Those of the newest bar, and of the cursor."""
+
+    @property
+    def position(self) -> Position: ...
 
     @property
     def last_time(self) -> int | None:
@@ -76,6 +89,9 @@ class BarSink(Protocol):
     async def report(self, state: PanelState, detail: str = "") -> None:
         """Tell subscribers what the source is doing."""
 
+    def watch_portfolios(self, watcher: Callable[[PortfolioSet], object] | None) -> None:
+        """``watcher`` is given the stored portfolios now, and whenever they have changed."""
+
 
 class PanelPipeline:
     """The ``BarSink`` of a recovered panel, for as long as its lease is held.
@@ -88,6 +104,7 @@ class PanelPipeline:
         self,
         spec: PanelSpec,
         engine: Engine,
+        inputs: BarInputs,
         refits: RefitExecutor,
         lease: Lease,
         buffer: WriteBuffer,
@@ -97,6 +114,7 @@ class PanelPipeline:
     ) -> None:
         self.spec = spec
         self.engine = engine
+        self.inputs = inputs
         self._refits = refits
         self._buffer = buffer
         self._portfolios = portfolios
@@ -123,6 +141,10 @@ class PanelPipeline:
     def position(self) -> Position:
         """Of the newest bar, committed or not."""
         return self._buffer.position
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return self.definition.symbols
 
     @property
     def committed_seq(self) -> int:
@@ -163,12 +185,12 @@ class PanelPipeline:
         cursor: bytes | None = None,
         counters: Mapping[str, int] | None = None,
         backfill: bool = False,
-        splits: Mapping[str, float] | None = None,
+        recorded: Mapping[str, StoredVersion] | None = None,
     ) -> Forecast | None:
         """``update``, but the commit is not sent until the caller next waits for something.
 
-        ``splits`` are the new shares per old one that take effect at this bar. Stored quantities
-        are multiplied by them in the bar's own commit.
+        The bar's own commit multiplies stored quantities by its splits, and stores the portfolios
+        that were ``recorded`` for it.
         """
         received_at = self._clock.monotonic()
         if self.spec.forecast_source(backfill) == "live":
@@ -183,10 +205,15 @@ class PanelPipeline:
         has_backlog = bool(self._buffer.pending)
         if self.spec.model.refit_lag and not has_backlog and not backfill:
             self._refits.hold()
-        forecast, count_changes, warnings, _ = self.engine.update(bar)
+        growth = holders_growth(bar, self.engine.last)
+        forecast, count_changes, warnings, taken = self.engine.update(bar)
+        self.inputs.note_learnt(bar)
         for warning in warnings:
             logger.warning("%s: %s", self.spec.name, warning)
-        given = BarInput(forecast, self.position.seq + 1, bar.after_gap, backfill, splits or {})
+        splits = [one for one in bar.inputs.actions if (one.symbol, one.split) in taken]
+        given = BarInput(
+            forecast, self.position.seq + 1, bar.after_gap, backfill, splits, growth, recorded or {}
+        )
         self._buffer.add(bar, self._portfolios.output_of(given), count_changes, cursor, received_at)
         if has_backlog:
             self._refits.release()
@@ -204,6 +231,9 @@ class PanelPipeline:
         self._source_state = state, detail
         self._update_report()
         self._committer.wake()
+
+    def watch_portfolios(self, watcher: Callable[[PortfolioSet], object] | None) -> None:
+        self._portfolios.watch(watcher)
 
     def set_counters(self, counters: Mapping[str, int]) -> None:
         """Publish the source's running totals with the next report."""

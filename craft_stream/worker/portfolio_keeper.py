@@ -7,21 +7,23 @@ measured again. The renewals of the lease do the same, so a change is usually kn
 
 import asyncio
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 from craft_stream.clock import Clock
+from craft_stream.market.actions import Action
 from craft_stream.model.forecast import Forecast
-from craft_stream.portfolios.editing import edit, lost_changes, split_changes
+from craft_stream.portfolios.editing import Changes, edit, lost_changes
 from craft_stream.portfolios.monitor import Measurement, Monitor
 from craft_stream.portfolios.seeding import Seed
-from craft_stream.portfolios.stored import INSTRUMENTS, PortfolioSet
+from craft_stream.portfolios.stored import INSTRUMENTS, PortfolioSet, StoredVersion
 from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import limit_messages
 from craft_stream.store.portfolio_hash import PortfolioFields, PortfolioHash
 from craft_stream.store.write_buffer import BarOutput, EncodedForecast, PendingBar, WriteBuffer
-from craft_stream.worker.panel_spec import PanelSpec
+from craft_stream.worker.panel_spec import REPLAY, PanelSpec
+from craft_stream.worker.position_changes import changes_as_recorded, changes_for_splits
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +36,12 @@ class BarInput(NamedTuple):
     """That of its forecast, or of the first to come."""
     after_gap: bool
     backfill: bool
-    splits: Mapping[str, float]
+    splits: Sequence[Action]
+    """Those that took effect, on time or late."""
+    growth: Mapping[str, float]
+    """See ``holders_growth``."""
+    recorded: Mapping[str, StoredVersion]
+    """The portfolios as the live run had them at this bar, if it is from a recording."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,13 @@ async def seed_portfolios(
                 "what is stored, or the panel has %d portfolios already.",
                 *(spec.name, what, limits.STORED_PORTFOLIOS),
             )
+        elif name in overruled and version.changed_by == "split":
+            if spec.source != REPLAY:
+                logger.warning(
+                    "%s: %s has been adjusted for a split, and the stored version %d stays. Put "
+                    "the new quantities in the config before you next edit it there.",
+                    *(spec.name, what, version.version),
+                )
         elif name in overruled:
             logger.warning(
                 "%s: the config differs on %s, but is not known to be newer, so the stored "
@@ -81,7 +95,7 @@ async def seed_portfolios(
             logger.info(
                 "%s: the config %s %s (version %d).", spec.name, change, what, version.version
             )
-    for warning in seed.settings.check(spec.symbols, spec.model.forecast_horizons):
+    for warning in spec.check_portfolios():
         logger.warning("warning: %s.", warning)
     return found
 
@@ -102,6 +116,13 @@ class PortfolioKeeper:
         self._clock = clock
         self._confirmed = _State(portfolios, monitor)
         """What the first pending bar starts from."""
+        self._watcher: Callable[[PortfolioSet], object] | None = None
+
+    def watch(self, watcher: Callable[[PortfolioSet], object] | None) -> None:
+        """``watcher`` is given the stored portfolios now, and whenever they have changed."""
+        self._watcher = watcher
+        if watcher:
+            watcher(self._confirmed.portfolios)
 
     def output_of(self, given: BarInput) -> BarOutput:
         """For the bar that is about to be added to the buffer."""
@@ -110,7 +131,7 @@ class PortfolioKeeper:
 
     def confirm(self, bars: Sequence[PendingBar]) -> None:
         for bar in map(_measured, bars):
-            self._confirmed = bar.after
+            self._set_confirmed(bar.after)
             if self._spec.forecast_source(bar.given.backfill) == "live":
                 for event in bar.events:
                     self._log(event)
@@ -123,7 +144,8 @@ class PortfolioKeeper:
         """Read the stored portfolios, and measure the pending bars again. No commit may overlap."""
         known = self._confirmed.portfolios
         found = await edit(self._stored, lambda now: lost_changes(now, known), is_owner=True)
-        state = self._confirmed = replace(self._confirmed, portfolios=found)
+        state = replace(self._confirmed, portfolios=found)
+        self._set_confirmed(state)
         self._buffer.revision = found.revision
         index = 0
         while index < len(self._buffer.pending):  # the source may add more meanwhile
@@ -133,12 +155,25 @@ class PortfolioKeeper:
             index += 1
             await asyncio.sleep(0)
 
+    def _set_confirmed(self, state: _State) -> None:
+        has_changed = state.portfolios is not self._confirmed.portfolios
+        self._confirmed = state
+        if has_changed and self._watcher:
+            self._watcher(state.portfolios)
+
+    def _own_changes(self, given: BarInput, current: PortfolioSet) -> Changes:
+        if not (given.splits or given.recorded):
+            return {}
+        seq, now = given.next_seq, self._clock.now()
+        split = changes_for_splits(current, given.splits, seq, now, self._spec.source == REPLAY)
+        # A recording holds what its splits did.
+        changes = {name: one for name, one in split.items() if name not in given.recorded}
+        return changes | changes_as_recorded(current, given.recorded, seq, now)
+
     def _measure(self, given: BarInput, before: _State) -> _MeasuredBar:
         portfolios, monitor = before.portfolios, before.monitor
         changes = None
-        if given.splits and (
-            adjusted := split_changes(portfolios, given.splits, given.next_seq, self._clock.now())
-        ):
+        if adjusted := self._own_changes(given, portfolios):
             portfolios = portfolios.with_changes(adjusted)
             values = {name: version.encode() for name, version in adjusted.items()}
             changes = PortfolioFields(portfolios.revision, values)
@@ -146,7 +181,7 @@ class PortfolioKeeper:
         measurement = Measurement({}, [])
         if forecast := given.forecast:
             monitor, measurement = monitor.update(
-                forecast, portfolios, given.after_gap, given.splits
+                forecast, portfolios, given.after_gap, given.growth
             )
             payload = self._spec.encode(forecast, measurement, given.backfill, self._clock)
             events = limit_messages(payload) if measurement.events else ()

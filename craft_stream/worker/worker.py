@@ -18,13 +18,15 @@ from craft_stream.portfolios.seeding import Arrival, Seed
 from craft_stream.protocol.messages import PanelState
 from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.store.connection import RedisAway, RedisClient
+from craft_stream.store.journal import actions_in
 from craft_stream.store.lease import Lease, LeaseLost, new_worker_id
-from craft_stream.store.meta import Definition, Position
+from craft_stream.store.meta import Definition, Meta
 from craft_stream.store.reader import Reader
 from craft_stream.store.recovery import check_same_panel, define, load, recover
 from craft_stream.store.worker_report import WorkerReport
 from craft_stream.store.write_buffer import EncodedForecast, WriteBuffer
 from craft_stream.worker.archive import Archive, check_folder
+from craft_stream.worker.bar_inputs import BarInputs
 from craft_stream.worker.ownership import POLL_SECONDS, Handover, Ownership
 from craft_stream.worker.panel_spec import REPLAY, PanelSpec
 from craft_stream.worker.pipeline import PanelPipeline
@@ -35,8 +37,8 @@ logger = logging.getLogger(__name__)
 
 Drive = Callable[[PanelPipeline], Awaitable[object]]
 """A source: feeds the panel its bars, and returns when there are no more."""
-Check = Callable[[Position], object]
-"""May refuse the stored position by raising, before anything is written."""
+Check = Callable[[Meta], object]
+"""May refuse what is stored by raising, before anything is written."""
 Record = Callable[[EncodedForecast], object]
 """Is given each forecast once it is committed and published."""
 _Claim = Callable[[Lease], Awaitable[Handover]]
@@ -138,8 +140,7 @@ class Worker:
 
     @asynccontextmanager
     async def _admitted(self, spec: PanelSpec) -> AsyncIterator[None]:
-        if spec.portfolios:
-            spec.portfolios.check(spec.symbols, spec.model.forecast_horizons)
+        spec.check_portfolios()
         if spec.name in self._running:
             raise InputError(f"two panels are named {spec.name!r}")
         self._running.add(spec.name)
@@ -185,7 +186,7 @@ class Worker:
         if meta and meta.position.bars:
             check_same_panel(name, meta.definition, wanted)
             if check:
-                check(meta.position)
+                check(meta)
 
     async def _recover(
         self, spec: PanelSpec, lease: Lease, wanted: Definition, report: WorkerReport
@@ -218,8 +219,9 @@ class Worker:
             revision=portfolios.revision,
         )
         keeper = PortfolioKeeper(spec, portfolio_hash, portfolios, monitor, buffer, self.clock)
+        inputs = BarInputs(spec.name, recovered.engine, actions_in(stored.journal))
         panel = PanelPipeline(
-            spec, recovered.engine, refits, lease, buffer, keeper, report, self.clock
+            spec, recovered.engine, inputs, refits, lease, buffer, keeper, report, self.clock
         )
         await panel.adopt(is_rebuilt=bool(recovered.news))
         position = panel.position

@@ -18,7 +18,8 @@ from websockets.asyncio.client import connect as dial
 from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
-from craft_stream.market.bars import Bar
+from craft_stream.market.actions import Action
+from craft_stream.market.bars import Bar, Inputs
 from craft_stream.market.times import MINUTE
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.messages import Message
@@ -128,14 +129,18 @@ class Panel:
         self._ready.set()
         await self._end.wait()
 
-    async def step(self, count=1, *, flush=True, after_gap=False, silent=(), **options):
+    async def step(
+        self, count=1, *, flush=True, after_gap=False, silent=(), splits=None, **options
+    ):
         await self._ready.wait()
         for _ in range(count):
             moves = self._random.standard_t(4, len(self.prices)) + self._random.standard_normal()
             self.prices = self.prices * np.exp(0.005 * moves)
             close = np.where(np.isin(self.spec.symbols, silent), np.nan, self.prices)
             moment = self._start + len(self.bars) * self.spec.bar_size
-            self.bars.append(Bar(moment, close, after_gap=after_gap))
+            actions = tuple(Action(moment - 1, *split) for split in (splits or {}).items())
+            bar = Bar(moment, close, after_gap=after_gap, inputs=Inputs(actions=actions))
+            self.bars.append(bar)
             if forecast := await self.sink.enqueue(self.bars[-1], **options):
                 self.forecasts[forecast.seq] = forecast
             await asyncio.sleep(0)

@@ -7,7 +7,6 @@ import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, ExitStack, closing
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 import orjson
@@ -17,12 +16,12 @@ from craft_stream.cli.display.forecast_table import forecast_table
 from craft_stream.cli.display.replay_progress import showing_progress, summary_lines, warning_lines
 from craft_stream.cli.process import prepare_for_worker
 from craft_stream.errors import InputError
-from craft_stream.files.history import History
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings, StepSettings
 from craft_stream.sources.replay.driver import ReplayProgress, replay_panel
 from craft_stream.sources.replay.jsonl import JsonLines
 from craft_stream.sources.replay.output_file import STANDARD_OUTPUT, OutputFile
+from craft_stream.sources.replay.replay_input import ReplayInput
 from craft_stream.sources.replay.settings import ReplaySettings
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
@@ -52,11 +51,9 @@ def _open_outputs(settings: ReplaySettings, stack: ExitStack) -> list[OutputFile
     for path in filter(None, (settings.out, settings.scenarios_out)):
         output: OutputFile
         if path.suffix.lower() == ".parquet":
-            from craft_stream.sources.replay import parquet_output as parquet
+            from craft_stream.sources.replay.parquet_output import ParquetFile
 
-            draws = partial(parquet.scenario_columns, settings.scenarios)
-            is_forecasts = path == settings.out
-            output = parquet.ParquetFile(path, parquet.forecast_columns if is_forecasts else draws)
+            output = ParquetFile(path, None if path == settings.out else settings.scenarios)
         else:
             output = JsonLines(path)
         outputs.append(stack.enter_context(closing(output)))
@@ -65,7 +62,7 @@ def _open_outputs(settings: ReplaySettings, stack: ExitStack) -> list[OutputFile
 
 @dataclass
 class FilePlayback:
-    history: History
+    played: ReplayInput
     spec: PanelSpec
     settings: ReplaySettings
     store: StoreSettings
@@ -123,7 +120,7 @@ class FilePlayback:
                 async with worker:
                     await replay_panel(
                         worker,
-                        self.history,
+                        self.played,
                         self.spec,
                         speed=self.settings.speed,
                         outputs=outputs,
@@ -135,8 +132,9 @@ class FilePlayback:
             raise
         finally:
             seconds = time.monotonic() - started
-            played = [] if is_refused else summary_lines(self.history, self.progress, seconds)
-            for line in played + warning_lines(self.history, self.progress):
+            history = self.played.history
+            summary = [] if is_refused else summary_lines(history, self.progress, seconds)
+            for line in summary + warning_lines(history, self.progress):
                 print(line, file=sys.stderr)
         for path in (output.path for output in outputs if output.path.is_file()):
             print(f"Wrote {path}.", file=sys.stderr)

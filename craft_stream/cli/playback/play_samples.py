@@ -24,6 +24,7 @@ from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.samples import sample_path
 from craft_stream.sources.replay.driver import ReplayProgress, replay_panel, replay_spec
+from craft_stream.sources.replay.replay_input import ReplayInput
 from craft_stream.store.connection import connect
 from craft_stream.store.reader import Reader
 from craft_stream.store.settings import PanelSettings, StoreSettings
@@ -65,9 +66,10 @@ class _DemoPanel:
         history = await asyncio.to_thread(self._read)
         panel = PanelSettings.parse({"panel": self.panel})
         portfolios = PortfolioSettings.parse({"portfolios": self.portfolios})
-        spec = replay_spec(history, ModelSettings.parse({}), panel, portfolios)
+        played = ReplayInput(history, ModelSettings.parse({}))
+        spec = replay_spec(played, panel, portfolios)
         prepare_for_worker(spec.model.preset)
-        await replay_panel(worker, history, spec, progress=self.progress, pacer=gateway.pacer)
+        await replay_panel(worker, played, spec, progress=self.progress, pacer=gateway.pacer)
 
     def show(self, heading: str) -> None:
         console = Console()

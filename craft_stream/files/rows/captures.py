@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
+from craft_stream.arrays import Ints
 from craft_stream.errors import InputError
 from craft_stream.files.formats.source_files import Source
 from craft_stream.files.formats.text_file import TextFile
 from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex
 from craft_stream.files.read_report import ReadReport, TableDescription
+from craft_stream.files.recorded_inputs import RecordedInputs
 from craft_stream.files.rows.records import MEASURES, TICK, Records
 from craft_stream.files.size_limits import MIB
 from craft_stream.market.bars import Bar
-from craft_stream.market.recording import Recording
+from craft_stream.market.recording import Recording, without_ticks
 from craft_stream.market.ticks import CANCEL, Ticks
 
 _LINES_TO_DETECT = 1000
@@ -89,28 +93,35 @@ class Recordings:
 
     def __init__(self, sources: Sequence[Source], symbols: SymbolIndex, report: ReadReport) -> None:
         self._report = report
-        first = self._open(sources[0])
-        self.bar_size = first.bar_size
-        self.numbers = np.array([symbols.number(name) for name in first.symbols])
+        self._symbols = symbols
+        self.bar_size = self._open(sources[0]).bar_size
         starts = {}
         for source in sources:
-            recording = self._open(source)
-            if (recording.symbols, recording.bar_size) != (first.symbols, first.bar_size):
-                raise InputError(f"{source.name}: records another panel than {sources[0].name}")
-            starts[source] = next((bar.time for bar in recording.bars()), 0)
+            starts[source] = next((bar.time for bar in self._open(source).bars()), 0)
         self._sources = sorted(sources, key=starts.__getitem__)
+        self.inputs = RecordedInputs(self.bar_size, self._of_one_panel())
+        names = dict.fromkeys(chain(*self.inputs.symbols.values()))
+        self.numbers = self._numbers(tuple(names) or self._open(sources[0]).symbols)
+        """Of every symbol that the panel ever had."""
 
     def tick_records(self) -> Iterator[Records]:
+        numbers_of = cache(self._numbers)
         for recording, description in self._each():
             for ticks in recording.tick_batches():
-                ticks = ticks[(ticks.symbol >= 0) & (ticks.symbol < len(self.numbers))]
-                ticks.symbol[:] = self.numbers[ticks.symbol]
+                numbers = numbers_of(recording.symbols)
+                ticks = ticks[(ticks.symbol >= 0) & (ticks.symbol < len(numbers))]
+                ticks.symbol[:] = numbers[ticks.symbol]
                 description.rows += len(ticks)
                 yield _in_arrival_order(_records(ticks))
 
     def bars(self, order: list[int]) -> Iterator[Bar]:
-        """The bars as the live run had them, for the symbols numbered ``order``."""
-        columns = [self.numbers.tolist().index(number) for number in order]
+        """The live run's bars for the symbols numbered ``order``, with NaN while one was out."""
+
+        @cache
+        def columns_of(names: tuple[str, ...]) -> list[int]:
+            places = {number: at for at, number in enumerate(self._numbers(names).tolist())}
+            return [places.get(number, len(names)) for number in order]
+
         last = None
         for recording, description in self._each():
             for bar in recording.bars():
@@ -119,12 +130,35 @@ class Recordings:
                     continue
                 # Nothing says what happened between two recordings.
                 lost = not description.rows and bar.time - (last or bar.time) > self.bar_size
-                measures = {name: getattr(bar, name) for name in MEASURES}
-                picked = {name: own[columns] for name, own in measures.items() if own is not None}
+                columns = columns_of(recording.symbols)
+                picked: dict[str, Any] = {
+                    name: np.append(own, np.nan)[columns]
+                    for name in MEASURES
+                    if (own := getattr(bar, name)) is not None
+                }
                 yield Bar(bar.time, **picked, after_gap=bar.after_gap or lost)
                 last = bar.time
                 description.rows = description.rows + 1
             self._report.ticks += recording.ticks
+
+    def _numbers(self, names: tuple[str, ...]) -> Ints:
+        return np.array([self._symbols.number(name) for name in names])
+
+    def _of_one_panel(self) -> Iterator[Recording]:
+        """Each must begin with symbols that an earlier one had, or with a change from them."""
+        known: set[tuple[str, ...]] = set()
+        for source in self._sources:
+            recording = Recording(without_ticks(_lines(source)), source.name)
+            starts = {recording.symbols}
+            first = next(Recording(without_ticks(_lines(source)), source.name).bars(), None)
+            if first and first.inputs.change:
+                starts.add(first.inputs.change.before)
+            if recording.bar_size != self.bar_size or (known and known.isdisjoint(starts)):
+                raise InputError(
+                    f"{source.name}: records another panel than {self._sources[0].name}"
+                )
+            yield recording
+            known |= {*starts, recording.symbols}
 
     def _each(self) -> Iterator[tuple[Recording, TableDescription]]:
         for source in self._sources:

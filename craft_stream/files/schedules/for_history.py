@@ -11,6 +11,7 @@ from craft_stream.files.history import History
 from craft_stream.files.schedules.bar_timing import BarTiming
 from craft_stream.files.schedules.schedule import Schedule
 from craft_stream.market.actions import Action, ActionCalendar
+from craft_stream.market.events import EventCalendar
 from craft_stream.model.calendars import Calendars
 from craft_stream.model.settings import ModelSettings
 
@@ -34,7 +35,10 @@ class _Crossing(NamedTuple):
 
 
 def calendars_for(history: History, schedule: Schedule, model: ModelSettings) -> HistoryCalendars:
-    """``schedule`` comes from ``read_schedule``. The trading calendar is the history's own."""
+    """``schedule`` comes from ``read_schedule``. The trading calendar is the history's own.
+
+    A recording brings its own events and actions, which those of ``schedule`` replace.
+    """
     schedule.check_timed(history.timed)
     calendars = Calendars()
     warnings: list[str] = []
@@ -44,6 +48,12 @@ def calendars_for(history: History, schedule: Schedule, model: ModelSettings) ->
             history.bar_size, quality.last_time, history.settings, history.from_opens
         )
         calendars, warnings = schedule.calendars(history.symbols, timing, model)
+    if recorded := history.recorded:
+        if recorded.events and model.adaptive and not calendars.events:
+            calendars.events = EventCalendar(recorded.events, history.quality.last_time)
+        own_actions = [one for one in recorded.actions if one.symbol in history.symbols]
+        if own_actions and not calendars.actions:
+            calendars.actions = ActionCalendar(own_actions)
     declared: set[tuple[str, int]] = set()
     if calendars.actions:
         calendars.actions = _for_unadjusted(calendars.actions, history, warnings)

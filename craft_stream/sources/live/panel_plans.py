@@ -151,7 +151,7 @@ def _plan(
     )
     record = options.feed.record and Path(str(options.feed.record).replace("{panel}", panel.panel))
     if record:
-        check_recordable(record, symbols, bar_size)
+        check_recordable(record, symbols, bar_size, spec.is_open)
     grid = BarGrid(bar_size, options.read.calendar)
     return PanelPlan(spec, options, feed, spelled, grid, record)
 

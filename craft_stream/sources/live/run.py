@@ -46,7 +46,7 @@ async def run_panels(
             await worker.run(
                 plan.spec,
                 partial(follow, plan, venues[id(plan.feed)], clock),
-                check=lambda position: decode_cursor(plan, position.cursor, position.time),
+                check=lambda meta: decode_cursor(plan, meta.position.cursor, meta.position.time),
             )
         except Exception as error:
             running -= 1

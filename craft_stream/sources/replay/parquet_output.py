@@ -1,8 +1,10 @@
 """Forecasts and scenarios as Parquet tables."""
 
+import hashlib
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import pyarrow.parquet as pq
 
 from craft_stream.errors import InputError
 from craft_stream.model.forecast import Forecast
+from craft_stream.protocol.freshness import without_freshness
 from craft_stream.sources.replay.output_file import claim, file_errors
 from craft_stream.store.reader import StoredForecast
 
@@ -20,6 +23,7 @@ Columns = dict[str, Any]
 """Arrays that broadcast to one shape, which ends in (horizon, symbol). Each cell is a row."""
 
 _ROW_GROUP_VALUES = 2**20
+_LAST_FORECAST = b"craft_stream.last_forecast"
 _REPEATING = ["seq", "time", "scenario", "horizon", "symbol", "last"]
 
 
@@ -79,11 +83,14 @@ def _padded(table: pa.Table, schema: pa.Schema) -> pa.Table:
 class ParquetFile:
     """Written under another name and moved into place, as half a Parquet file cannot be read."""
 
-    def __init__(self, path: Path, columns: Callable[[dict[str, Any], Forecast], Columns]) -> None:
+    def __init__(self, path: Path, scenarios: int | None = None) -> None:
+        """It holds so many ``scenarios`` of each forecast, or else the forecasts themselves."""
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: not a plain file")
         self.path = path
-        self._columns = columns
+        self._columns = partial(scenario_columns, scenarios) if scenarios else forecast_columns
+        self._kind = str(scenarios or 0).encode()
+        self._last = b""
         self._partial = path.with_name(path.name + ".partial")
         with file_errors(path, InputError):
             self._claim = claim(self._partial)
@@ -92,13 +99,31 @@ class ParquetFile:
         self._held: list[Columns] = []
 
     def continue_from(self, recent: Sequence[StoredForecast], whole: bool) -> bool:
-        return False
+        """Only if it cannot be written again ``whole``, and it ends with the newest forecast."""
+        if whole or not recent:
+            return False
+        try:
+            so_far = pq.ParquetFile(self.path)
+        except (OSError, pa.ArrowException):
+            return False
+        with so_far, file_errors(self.path):
+            stored = so_far.metadata.metadata or {}
+            if stored.get(_LAST_FORECAST) != self._mark(recent[-1][1]):
+                return False
+            self._writer = self._copy_of(so_far, so_far.schema_arrow.remove_metadata())
+        self._last = recent[-1][1]
+        return True
+
+    def _mark(self, payload: bytes) -> bytes:
+        return hashlib.sha256(self._kind + without_freshness(payload)).hexdigest().encode()
 
     def write(self, payload: bytes, forecast: Forecast) -> None:
         message = orjson.loads(payload)
         columns = self._columns(message, forecast)
-        if self._held and columns.keys() != self._held[0].keys():
+        is_alike = self._held and columns.keys() == self._held[0].keys()
+        if self._held and not (is_alike and message["symbols"] == self._symbols):
             self._write_row_group()
+        self._last = payload
         self._symbols = message["symbols"]
         self._held.append(columns)
         rows_per_forecast = max(map(np.size, columns.values()))
@@ -128,11 +153,13 @@ class ParquetFile:
         with tempfile.TemporaryFile(dir=self._partial.parent) as copy:
             with self._partial.open("rb") as written:
                 shutil.copyfileobj(written, copy)
-            so_far = pq.ParquetFile(copy)
-            wider = self._new_writer(pa.unify_schemas([writer.schema, more]))
-            for group in range(so_far.num_row_groups):
-                wider.write_table(_padded(so_far.read_row_group(group), wider.schema))
-        return wider
+            return self._copy_of(pq.ParquetFile(copy), pa.unify_schemas([writer.schema, more]))
+
+    def _copy_of(self, so_far: pq.ParquetFile, schema: pa.Schema) -> pq.ParquetWriter:
+        writer = self._new_writer(schema)
+        for group in range(so_far.num_row_groups):
+            writer.write_table(_padded(so_far.read_row_group(group), schema))
+        return writer
 
     def _array(self, name: str, held: list[Columns], shape: tuple[int, ...]) -> pa.Array:
         values = np.empty((len(held), *shape), held[0][name].dtype)
@@ -150,6 +177,7 @@ class ParquetFile:
                 self._write_row_group()
             if self._writer:
                 with file_errors(self.path):
+                    self._writer.add_key_value_metadata({_LAST_FORECAST: self._mark(self._last)})
                     self._writer.close()
                     self._claim.close()
                     self._partial.replace(self.path)

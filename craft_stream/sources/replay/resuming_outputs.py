@@ -25,9 +25,14 @@ class Resumption:
 
 
 async def resume_outputs(
-    reader: Reader, panel: PanelPipeline, outputs: Sequence[OutputFile]
+    reader: Reader,
+    panel: PanelPipeline,
+    outputs: Sequence[OutputFile],
+    *,
+    is_mixed: bool,
+    has_splits: bool,
 ) -> Resumption:
-    """Continues each output that can be continued."""
+    """Continues each output that can be continued. ``is_mixed`` is the ``ReplayCursor``'s."""
     spec, seq = panel.spec, panel.position.seq
     if not seq:
         return Resumption()
@@ -35,6 +40,10 @@ async def resume_outputs(
     obstacle = ""
     if panel.definition.rebuilt_at:
         obstacle = "the panel has been rebuilt"
+    elif is_mixed:
+        obstacle = "its symbols, events or actions have changed"
+    elif has_splits and timeline.config_changed_at:
+        obstacle = "its portfolios have changed, and splits apply to them"
     elif not timeline.is_complete:
         obstacle = "the first changes of its portfolios are no longer kept"
     # A file is written after each commit, so a kill can leave it one commit behind.

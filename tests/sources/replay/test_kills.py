@@ -1,52 +1,48 @@
 """``kill -9`` of a real process. benchmarks/kills.py does it fifty times at full size."""
 
 import asyncio
+import json
 import random
-import subprocess
 
-from benchmarks.kills import REPLAY, kill_once, messages_in, stored_in
-from craft_stream.cli.config import read_toml
-from craft_stream.files.history import open_history
-from craft_stream.files.settings import ReadSettings
-from craft_stream.model.engine import Engine
-from craft_stream.portfolios.monitor import Monitor
-from craft_stream.portfolios.seeding import Arrival, Seed
-from craft_stream.portfolios.stored import PortfolioSet
-from craft_stream.protocol.freshness import without_freshness
-from craft_stream.protocol.positions import PortfolioSettings
-from craft_stream.sources.replay.driver import replay_spec
-from craft_stream.store.settings import PanelSettings, StoreSettings
+from typer.testing import CliRunner
+
+from benchmarks.kills import REPLAY, kill_once, messages_in, size_of, stored_in, write_stages
+from craft_stream.cli.main import app
+from craft_stream.store.settings import StoreSettings
 from tests.support.panels import garch_closes, write_closes
-from tests.support.workers import SMALL_FLAGS, with_model
+from tests.support.workers import SMALL_FLAGS
 
 
-def test_killed_and_started_again_it_ends_as_an_unbroken_run(tmp_path):
-    file = write_closes(tmp_path / "closes.csv", garch_closes(520, 2))
-    history = open_history([file], ReadSettings())
-    # Refits back to back, so that nearly every kill falls inside one.
-    spec = replay_spec(history, with_model(refit_every=6).model, PanelSettings())
-    engine = Engine(spec.symbols, spec.model)
-    forecasts = filter(None, (engine.update(bar).forecast for bar in history.bars()))
-    config = tmp_path / "desk.toml"
-    config.write_text("[portfolios.desk]\nweights = { S0 = 1, S1 = -1 }\nlimits = [{ var = 0.03 }]")
-    seed = Seed(PortfolioSettings.parse(read_toml(config)), None, Arrival.REPLAY)
-    portfolios = PortfolioSet("", seed.changes(PortfolioSet(), 0))
-    monitor, expected = Monitor(), []
-    for forecast in forecasts:
-        monitor, measurement = monitor.update(forecast, portfolios)
-        expected.append(without_freshness(spec.encode(forecast, measurement)))
-    assert sum(b"limit_events" in message for message in expected) > 4
+def replay(*arguments):
+    result = CliRunner().invoke(app, ["replay", *map(str, arguments)], catch_exceptions=False)
+    assert result.exit_code == 0, result.stderr
 
-    out, state, chance = tmp_path / "out.jsonl", tmp_path / "state", random.Random(0)
-    command = [*REPLAY, file, *SMALL_FLAGS, "--refit-every=6", "--state-dir", state, "--out", out]
-    command += ["--config", config]
-    for share in (0.1, 0.45, 0.6):
-        size = share * sum(map(len, expected))
+
+def test_killed_and_started_again_it_ends_as_an_unbroken_run(tmp_path, valkey):
+    file = write_closes(tmp_path / "closes.csv", garch_closes(480, 4))
+    whole, out, state = tmp_path / "whole.jsonl", tmp_path / "out.jsonl", tmp_path / "state"
+    chance = random.Random(0)
+    for stage, share in zip(write_stages(tmp_path, file), (0.5, 0.0, 0.4), strict=True):
+        # Refits back to back, so that nearly every kill falls inside one.
+        stage += [*SMALL_FLAGS, "--refit-every=6"]
+        start = size_of(whole)
+        replay(*stage, "--redis", valkey.url, "--out", whole)
+        command = [*stage, "--state-dir", state, "--out", out]
+        size = start + 1 + share * (size_of(whole) - start)
         # The speed only keeps it from ending before the kill.
-        kill_once([*command, f"--speed={86400 * 300}"], out, size, chance.uniform(0, 0.02))
-    last = subprocess.run(command, check=True, capture_output=True, text=True)
+        kill_once([*REPLAY, *command, f"--speed={86400 * 150}"], out, size, chance.uniform(0, 0.02))
+        replay(*command)
 
-    assert "resuming" in last.stderr
+    expected = messages_in(whole)
     assert messages_in(out) == expected
-    stored = asyncio.run(stored_in(StoreSettings(state_dir=state), spec.name))
-    assert stored == (expected, engine.counts())
+    stored = asyncio.run(stored_in(StoreSettings(state_dir=state), "default"))
+    assert stored == asyncio.run(stored_in(StoreSettings(redis=valkey.url), "default"))
+    assert stored[0] == expected
+
+    messages = list(map(json.loads, expected))
+    assert [one["seq"] for one in messages] == list(range(1, len(messages) + 1))
+    assert {" ".join(one["symbols"]) for one in messages} == {"S0 S1 S2", "S0 S1 S2 S3", "S0 S1 S3"}
+    assert sum(bool(one["events"]) for one in messages) > 100
+    assert sum("limit_events" in one for one in messages) > 0
+    # S0 splits by 2 twice and once late by 4. S1 has one reverse split.
+    assert messages[-1]["portfolios"]["desk"]["quantities"] == [1600, -12.5]
