@@ -9,7 +9,7 @@ from scipy.special import bdtr
 
 from craft_stream.model.forecast import Forecast, paths_of
 from craft_stream.model.monitoring.coverage_tests import FEWEST
-from craft_stream.portfolios.measuring import Entry, has_price
+from craft_stream.portfolios.measuring import Entry
 from craft_stream.risk.measures import tail_risk
 from craft_stream.risk.valuation import Quotes, Valuation
 
@@ -36,11 +36,13 @@ def var_to_score(forecast: Forecast, entry: Entry, valuation: Valuation) -> floa
 def realised_profit(valuation: Valuation, now: Quotes, splits: Mapping[str, float]) -> float | None:
     """Of the positions as they were valued, held unchanged. None if a symbol has gone."""
     then = valuation.quotes
-    symbols = [then.symbols[column] for column in valuation.columns]
-    if not all(has_price(now, symbol) for symbol in symbols):
+    symbols = [then.symbols[column] for column in valuation.columns.tolist()]
+    columns = list(map(now.columns.get, symbols))
+    if None in columns or not np.isfinite(after := now.last[np.array(columns, np.int64)]).all():
         return None
     before = then.last[valuation.columns]
-    after = np.array([now.last[now.columns[name]] * splits.get(name, 1.0) for name in symbols])
+    if splits:
+        after *= [splits.get(name, 1.0) for name in symbols]
     returns = after - before if then.differences else after / before - 1
     return float(valuation.total(returns[:, None])[0])
 

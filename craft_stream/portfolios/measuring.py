@@ -1,6 +1,8 @@
-"""One portfolio's entry in a message. It is made even if the portfolio cannot be measured."""
+"""Portfolios' entries in a message. One is made even if its portfolio cannot be measured."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from craft_stream.errors import InputError
 from craft_stream.market.instruments import Instruments
 from craft_stream.model.forecast import Forecast, paths_of, quotes_of
 from craft_stream.protocol.positions import Limit, Portfolio, check_known
-from craft_stream.risk.portfolio import PortfolioRisk, portfolio_risk
+from craft_stream.risk.portfolio import Holding, PortfolioRisk, portfolio_risk, portfolio_risks
 from craft_stream.risk.valuation import Quotes, Valuation
 
 Entry = dict[str, Any]
@@ -29,40 +31,79 @@ def measure(
     instruments: Instruments,
     more_horizons: Collection[int] = (),
 ) -> Measured:
-    """The levels and horizons of its limits are measured beside its own."""
+    return measure_all(forecast, {"": portfolio}, instruments, more_horizons)[""]
+
+
+def measure_all(
+    forecast: Forecast,
+    portfolios: Mapping[str, Portfolio],
+    instruments: Instruments,
+    more_horizons: Collection[int] = (),
+) -> dict[str, Measured]:
+    """In one pass over the paths. The levels and horizons of limits are measured too."""
     quotes = quotes_of(forecast)
-    own_horizons = portfolio.horizons or forecast.horizons
-    limits = [(limit, limit.horizon or own_horizons[0]) for limit in portfolio.limits]
-    horizons = tuple(sorted({*own_horizons, *more_horizons, *(at for _, at in limits)}))
-    levels = tuple(sorted({*portfolio.levels, *(limit.confidence for limit, _ in limits)}))
-    held = portfolio.positions
-    missing = [symbol for symbol, size in held.items() if size and not has_price(quotes, symbol)]
-    symbols = sorted(held, key=lambda symbol: quotes.columns.get(symbol, len(quotes.symbols)))
-    entry: Entry = {
+    entries: dict[str, Entry] = {}
+    holdings: dict[str, Holding] = {}
+    for name, portfolio in portfolios.items():
+        entry = entries[name] = _positions(forecast, portfolio, more_horizons)
+        with _noting_failure(entry):
+            if entry["missing"]:
+                raise InputError(f"there is no forecast of {_listed(entry['missing'])}")
+            check_known("horizon", entry["horizons"], forecast.horizons)
+            levels = sorted({*portfolio.levels, *(limit.confidence for limit in portfolio.limits)})
+            valuation = portfolio.valuation(quotes, instruments)
+            holdings[name] = Holding(valuation, entry["horizons"], tuple(levels))
+
+    # One that converts currencies gains nothing from company, and may fail on some path.
+    paths = paths_of(forecast)
+    linear = {name: one for name, one in holdings.items() if one.valuation.is_linear}
+    together = portfolio_risks(paths, list(linear.values()), forecast.levels)
+    risks = dict(zip(linear, together, strict=True))
+    valuations: dict[str, Valuation] = {}
+    for name, holding in holdings.items():
+        with _noting_failure(entry := entries[name]):
+            risk = risks.get(name) or portfolio_risk(paths, *holding, forecast.levels)
+            entry |= _figures(risk, list(map(quotes.columns.get, entry["symbols"])))
+            entry |= _condition(risk, holding.valuation, portfolios[name].max_stale_bars)
+            valuations[name] = holding.valuation
+
+    for name, entry in entries.items():
+        limits = _limits_with_horizons(forecast, portfolios[name])
+        entry["limits"] = [_use_of(limit, horizon, entry) for limit, horizon in limits]
+    return {name: Measured(entry, valuations.get(name)) for name, entry in entries.items()}
+
+
+def _limits_with_horizons(forecast: Forecast, portfolio: Portfolio) -> list[tuple[Limit, int]]:
+    first = (portfolio.horizons or forecast.horizons)[0]
+    return [(limit, limit.horizon or first) for limit in portfolio.limits]
+
+
+def _positions(forecast: Forecast, portfolio: Portfolio, more_horizons: Collection[int]) -> Entry:
+    """The part of an entry that needs no paths."""
+    quotes, held = quotes_of(forecast), portfolio.positions
+    of_limits = (horizon for _, horizon in _limits_with_horizons(forecast, portfolio))
+    horizons = {*(portfolio.horizons or forecast.horizons), *more_horizons, *of_limits}
+    off_panel = len(quotes.symbols)
+    symbols = sorted(held, key=lambda symbol: quotes.columns.get(symbol, off_panel))
+    return {
         "symbols": symbols,
         portfolio.kind: [held[symbol] for symbol in symbols],
         "currency": portfolio.currency,
-        "horizons": horizons,
-        "missing": missing,
+        "horizons": tuple(sorted(horizons)),
+        "missing": [name for name, size in held.items() if size and not has_price(quotes, name)],
     }
-    valuation = None
+
+
+@contextmanager
+def _noting_failure(entry: Entry) -> Iterator[None]:
     try:
-        if missing:
-            raise InputError(f"there is no forecast of {_listed(missing)}")
-        check_known("horizon", horizons, forecast.horizons)
-        valuation = portfolio.valuation(quotes, instruments)
-        risk = portfolio_risk(paths_of(forecast), valuation, horizons, levels, forecast.levels)
-        entry |= _figures(risk, [quotes.columns.get(symbol) for symbol in symbols])
-        entry |= _condition(risk, valuation, portfolio.max_stale_bars)
+        yield
     except InputError as error:
-        valuation = None
         entry |= {"var": {}, "es": {}, "status": "unmeasurable", "reason": str(error)}
-    entry["limits"] = [_use_of(limit, horizon, entry) for limit, horizon in limits]
-    return Measured(entry, valuation)
 
 
 def has_price(quotes: Quotes, symbol: str) -> bool:
-    return symbol in quotes.columns and bool(np.isfinite(quotes.last[quotes.columns[symbol]]))
+    return symbol in quotes.columns and math.isfinite(quotes.last[quotes.columns[symbol]])
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -87,7 +128,7 @@ def _figures(risk: PortfolioRisk, columns: list[int | None]) -> Entry:
 def _condition(risk: PortfolioRisk, valuation: Valuation, max_stale_bars: int) -> Entry:
     """How far its own prices can be trusted."""
     oldest = max(risk.stale.values(), default=0)
-    held = {valuation.quotes.symbols[column] for column in valuation.held}
+    held = {valuation.quotes.symbols[column] for column in valuation.held.tolist()}
     reason = ""
     if oldest > max_stale_bars:
         overdue = [symbol for symbol, bars in risk.stale.items() if bars > max_stale_bars]

@@ -16,7 +16,7 @@ from craft_stream.errors import InputError
 from craft_stream.model.forecast import Forecast, quotes_of
 from craft_stream.portfolios import basel
 from craft_stream.portfolios.limit_events import limit_changes
-from craft_stream.portfolios.measuring import Entry, measure
+from craft_stream.portfolios.measuring import Entry, measure_all
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.risk.valuation import Valuation
 from craft_stream.store.meta import damaged
@@ -61,8 +61,8 @@ class Monitor:
         entries: dict[str, Entry] = {}
         standings: dict[str, Standing] = {}
         valuations: dict[str, Valuation] = {}
-        for name, portfolio in portfolios.portfolios.items():
-            entry, valuation = measure(forecast, portfolio, portfolios.instruments)
+        measured = measure_all(forecast, portfolios.portfolios, portfolios.instruments)
+        for name, (entry, valuation) in measured.items():
             outcomes = self.standings.get(name, Standing()).outcomes
             if last := None if after_gap else self._outcome(name, forecast, splits or {}):
                 outcomes = basel.with_outcome(outcomes, -last["pnl"] > last["var"])

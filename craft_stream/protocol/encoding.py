@@ -43,7 +43,10 @@ def encode_forecast(
     clock: Clock = SYSTEM_CLOCK,
 ) -> bytes:
     """The forecast message. Its last key, ``freshness``, holds all that differs between runs."""
+    from craft_stream.protocol.rounding import round_figures  # clients need not load numpy
+
     message = forecast.message()
+    round_figures(message)
     message = {"type": message["type"], "schema": message["schema"], "panel": panel, **message}
     message["portfolios"] |= portfolios or {}
     message["model"] = model

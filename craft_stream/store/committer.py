@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from craft_stream.clock import Clock
 from craft_stream.net import Backoff
+from craft_stream.store.compression import compress
 from craft_stream.store.connection import RedisAway, redis_errors
 from craft_stream.store.keys import PANELS
 from craft_stream.store.lease import Command, Lease, LeaseLost, OtherWorker
@@ -17,7 +18,10 @@ from craft_stream.store.write_buffer import PendingBar, Snapshot, WriteBuffer
 logger = logging.getLogger(__name__)
 
 MAX_PENDING_BARS = 256
+MAX_PENDING_BYTES = 16 * 2**20
 BARS_PER_COMMIT = 32
+BYTES_PER_COMMIT = 4 * 2**20
+"""A single bar may be larger."""
 _RENEW_SECONDS = 1.0
 _FIRST_RETRY_SECONDS = 0.05
 _LONGEST_RETRY_SECONDS = 0.5
@@ -37,6 +41,10 @@ class Receipt:
     """Redis has lost what it had confirmed, and takes nothing more until ``restore``."""
     needs_portfolios: bool = False
     """They have changed. Redis takes nothing more until the buffer rests on the new revision."""
+
+
+async def _compressed(snapshot: Snapshot) -> Snapshot:
+    return Snapshot(snapshot.id, await asyncio.to_thread(compress, snapshot.data))
 
 
 class Committer:
@@ -71,7 +79,8 @@ class Committer:
         self.wake()
 
     async def wait_for_room(self) -> None:
-        while len(self._buffer.pending) >= MAX_PENDING_BARS:
+        buffer = self._buffer
+        while len(buffer.pending) >= MAX_PENDING_BARS or buffer.pending_bytes >= MAX_PENDING_BYTES:
             await self._next_progress()
 
     async def flush(self) -> None:
@@ -84,7 +93,8 @@ class Committer:
 
         ``rebuilt`` replaces the stored snapshots. This write alone raises ``RedisAway``.
         """
-        commands = self._buffer.adopt_commands(self._lease.fence, rebuilt)
+        stored = await _compressed(rebuilt) if rebuilt else None
+        commands = self._buffer.adopt_commands(self._lease.fence, stored)
         commands.append(self._report_command())
         reply = await self._lease.transact(commands, self._buffer.position.bars, "adopt")
         if reply.verdict != "done":
@@ -117,8 +127,8 @@ class Committer:
                 receipt = await self._transact(load, snapshot=snapshot)
             else:
                 # Less than the stream keeps, so that a file that missed one commit can catch up.
-                count = min(len(buffer.pending), BARS_PER_COMMIT, max(buffer.keep_forecasts - 1, 1))
-                receipt = await self._transact(load, count)
+                most = min(BARS_PER_COMMIT, max(buffer.keep_forecasts - 1, 1))
+                receipt = await self._transact(load, buffer.bars_within(most, BYTES_PER_COMMIT))
         except RedisAway as error:
             return await self._note_failure(error, load)
         if not (receipt.needs_restore or receipt.needs_portfolios):
@@ -131,6 +141,7 @@ class Committer:
         self._written_state = ()
         self._is_listed = False
         buffer = self._buffer
+        snapshot = await _compressed(snapshot)
         try:
             found = await Reader(self._lease.client).meta(self._lease.panel)
             found_bars = found.position.bars if found else 0
@@ -172,7 +183,11 @@ class Committer:
     ) -> Receipt:
         """Write either ``new_bars`` or ``snapshot``, and the report if it is due."""
         buffer = self._buffer
-        commands = buffer.snapshot_commands(snapshot) if snapshot else buffer.bar_commands(new_bars)
+        if snapshot:
+            stored = await _compressed(snapshot)
+            commands = buffer.snapshot_commands(stored)
+        else:
+            commands = buffer.bar_commands(new_bars)
         grows = bool(commands)
         state = self._state
         state_changed = state != self._written_state
@@ -198,7 +213,7 @@ class Committer:
         if with_report:
             self._report_due = now + _RENEW_SECONDS
         if snapshot:
-            buffer.confirm_snapshot(snapshot.id)
+            buffer.confirm_snapshot(stored)
             if self._unwritten_snapshot is snapshot:
                 self._unwritten_snapshot = None
         return Receipt(buffer.confirm(expected_bars + new_bars), state_changed, reply.successor)

@@ -110,6 +110,9 @@ class _SharedServer:
             "appendonly": "yes" if self._durable else "no",
             "appendfsync": "everysec",
             "auto-aof-rewrite-min-size": "128mb",
+            # The server waits for the disk as a rewrite starts and ends, and does both on this
+            # timer. A quick one has it over soon after the commit that set it off.
+            "hz": "50",
             "rdbcompression": "no",
             "loglevel": "warning",
         }

@@ -1,8 +1,10 @@
 """Access to the panels in Redis without a lease. All but their portfolios are read-only."""
 
+import asyncio
 from typing import Any
 
 from craft_stream.market.bars import Bar
+from craft_stream.store.compression import decompress
 from craft_stream.store.connection import TIMEOUT_SECONDS, RedisClient, redis_errors
 from craft_stream.store.journal import SnapshotId, decode_bar
 from craft_stream.store.keys import PANELS, panel_keys
@@ -120,7 +122,8 @@ class Reader:
 
     async def snapshot(self, panel: str, which: SnapshotId) -> bytes | None:
         with redis_errors():
-            return await self._client.hget(panel_keys(panel).snapshots, str(which))
+            stored = await self._client.hget(panel_keys(panel).snapshots, str(which))
+        return stored and await asyncio.to_thread(decompress, stored)
 
     async def _newest(
         self, panel: str, key: str, field: bytes, count: int

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from craft_stream.settings import Settings
 
 DEFAULT_STATE_DIR = Path(".craft-stream")
+KEPT_FORECAST_BYTES = 256 * 10**6
 
 _PANEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
@@ -56,5 +57,14 @@ class PanelSettings(Settings):
 
     panel: PanelName = Field("default", description="The panel's name.")
     keep_forecasts: int = Field(
-        1000, ge=1, le=1_000_000, description="Forecasts kept in Redis for clients that resume."
+        1000,
+        ge=1,
+        le=1_000_000,
+        description="Forecasts kept in Redis for clients that resume. Unless it is given, they "
+        f"also take at most {KEPT_FORECAST_BYTES // 10**6} MB.",
     )
+
+    @property
+    def keep_bytes(self) -> int | None:
+        """A number of forecasts that the user asked for is kept whatever their size."""
+        return None if "keep_forecasts" in self.model_fields_set else KEPT_FORECAST_BYTES

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 from craft_stream.market.bars import Bar
@@ -14,8 +14,11 @@ from craft_stream.store.keys import PanelKeys
 from craft_stream.store.lease import Command
 from craft_stream.store.meta import FORMAT_VERSION, Definition, Meta, Position
 from craft_stream.store.portfolio_hash import PortfolioFields, change_commands
+from craft_stream.store.settings import KEPT_FORECAST_BYTES
 
 KEPT_LIMIT_EVENTS = 10_000
+_KEPT_SNAPSHOT_BYTES = 256 * 10**6
+"""Older snapshots are dropped to stay within this. They serve only questions about past paths."""
 _FIELDS_PER_COMMAND = 1000  # Lua unpacks at most 8,000 values
 _RESEND_SECONDS = 5.0
 """Confirmed forecasts are held this long, to outlast what an AOF synced each second can lose."""
@@ -60,6 +63,12 @@ class PendingBar:
     definition: Definition | None = None
     """The panel's new one, if the bar changes its symbols."""
 
+    @property
+    def size(self) -> int:
+        """Its bytes, apart from the small fields."""
+        encoded = self.output.encoded
+        return len(self.bar) + (len(encoded.payload) if encoded else 0)
+
 
 class _ForecastRecord(NamedTuple):
     """Only the message is kept, since a ``Forecast`` holds on to all its paths."""
@@ -89,16 +98,19 @@ class WriteBuffer:
         keep_forecasts: int,
         monitor: Mapping[str, bytes],
         revision: str,
+        keep_bytes: int | None = KEPT_FORECAST_BYTES,
     ) -> None:
         self.definition = meta.definition
         self.position = meta.position
         """Of the newest bar, confirmed or not."""
         self.pending: deque[PendingBar] = deque()
         """The bars that Redis has not confirmed."""
+        self.pending_bytes = 0
         self.snapshots = list(snapshots)
         self.revision = revision
         """Of the stored portfolios that the first pending bar starts from."""
         self.keep_forecasts = keep_forecasts
+        self._keep_bytes = keep_bytes
         self._keys = keys
         self._monitor = dict(monitor)
         """As of the last confirmed bar."""
@@ -141,14 +153,23 @@ class WriteBuffer:
             self.definition = replace(self.definition, symbols=change.after)
             pending = replace(pending, definition=self.definition)
         self.pending.append(pending)
+        self.pending_bytes += pending.size
 
     def replace_output(self, index: int, output: BarOutput) -> None:
-        self.pending[index] = replace(self.pending[index], output=output)
+        before = self.pending[index]
+        self.pending[index] = replace(before, output=output)
+        self.pending_bytes += self.pending[index].size - before.size
+
+    def bars_within(self, most_bars: int, most_bytes: int) -> int:
+        """How many of the oldest pending bars fit. The first always does."""
+        totals = accumulate(bar.size for bar in islice(self.pending, most_bars))
+        return sum(not place or total <= most_bytes for place, total in enumerate(totals))
 
     def confirm(self, bars: int) -> list[PendingBar]:
         """Note that Redis holds the first ``bars`` bars. Returns those that were pending."""
         confirmed = [self.pending.popleft() for _ in range(bars - self.confirmed_bars)]
         for bar in confirmed:
+            self.pending_bytes -= bar.size
             self._monitor |= bar.output.monitor
             if bar.output.changes:
                 self.revision = bar.output.changes.revision
@@ -156,8 +177,8 @@ class WriteBuffer:
             self._hold_for_resend(forecast)
         return confirmed
 
-    def confirm_snapshot(self, which: SnapshotId) -> None:
-        self.snapshots = snapshots_to_keep(self.snapshots, which)
+    def confirm_snapshot(self, snapshot: Snapshot) -> None:
+        self.snapshots = self._snapshots_with(snapshot)
 
     def bar_commands(self, count: int) -> list[Command]:
         """Commit the first ``count`` pending bars."""
@@ -182,7 +203,7 @@ class WriteBuffer:
     def snapshot_commands(self, snapshot: Snapshot) -> list[Command]:
         """Add a snapshot, and drop those that it makes needless."""
         key = self._keys.snapshots
-        kept = snapshots_to_keep(self.snapshots, snapshot.id)
+        kept = self._snapshots_with(snapshot)
         drops = [("HDEL", key, str(old)) for old in self.snapshots if old not in kept]
         return [*drops, ("HSET", key, str(snapshot.id), snapshot.data)]
 
@@ -196,7 +217,7 @@ class WriteBuffer:
             self.snapshots = []
             if replacement.id.bars:
                 commands += self.snapshot_commands(replacement)
-                self.confirm_snapshot(replacement.id)
+                self.confirm_snapshot(replacement)
         header = ("format", FORMAT_VERSION, "fence", fence, "definition", self.definition.encode())
         return [*commands, ("HSET", self._keys.meta, *header, *self.position.encode())]
 
@@ -218,6 +239,16 @@ class WriteBuffer:
         commands += self._journal_commands(enumerate(self._journal, first_number))
         return commands + self.adopt_commands(fence, snapshot)
 
+    def _snapshots_with(self, new: Snapshot) -> list[SnapshotId]:
+        most = max(_KEPT_SNAPSHOT_BYTES // len(new.data), 1)
+        return snapshots_to_keep(self.snapshots, new.id)[-most:]
+
+    def _stream_length(self, payload: bytes) -> int:
+        """Two at least, so that a reader that is one forecast behind misses none."""
+        if self._keep_bytes is None:
+            return self.keep_forecasts
+        return min(self.keep_forecasts, max(self._keep_bytes // len(payload), 2))
+
     def _hold_for_resend(self, forecast: _ForecastRecord) -> None:
         held = self._confirmed
         held.append(forecast)
@@ -233,11 +264,13 @@ class WriteBuffer:
         return [(*start, f"{number}-0", "bar", data) for number, data in bars]
 
     def _forecast_commands(self, forecasts: Iterable[_ForecastRecord]) -> list[Command]:
-        add_forecast = ("XADD", self._keys.forecasts, "MAXLEN", self.keep_forecasts)
+        add_forecast = ("XADD", self._keys.forecasts, "MAXLEN")
         add_event = ("XADD", self._keys.limits, "MAXLEN", KEPT_LIMIT_EVENTS)
         commands: list[Command] = []
         for seq, payload, events, _ in forecasts:
-            commands.append((*add_forecast, f"{seq}-0", "json", payload))
+            commands.append(
+                (*add_forecast, self._stream_length(payload), f"{seq}-0", "json", payload)
+            )
             commands += [(*add_event, f"{seq}-{n}", "json", one) for n, one in enumerate(events)]
         return commands
 

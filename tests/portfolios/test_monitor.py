@@ -9,6 +9,7 @@ from craft_stream.model.engine import Engine
 from craft_stream.model.settings import ModelSettings
 from craft_stream.portfolios import basel
 from craft_stream.portfolios.editing import client_change
+from craft_stream.portfolios.measuring import measure, measure_all
 from craft_stream.portfolios.monitor import Monitor
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol.encoding import encode
@@ -42,6 +43,24 @@ def measured(pairs, monitor=None):
     for forecast, portfolios in pairs:
         monitor, measurement = monitor.update(forecast, portfolios)
         yield monitor, measurement.entries.get("desk"), measurement.events
+
+
+def test_portfolios_measured_together_get_the_figures_that_each_gets_alone():
+    limit = {"es": 5.0, "level": 0.8, "horizon": 2}
+    books = {
+        "long": Portfolio(weights={"SAP": 1}, horizons=(1,), levels=(0.9,), limits=[limit]),
+        "gone": Portfolio(weights={"SAP": 1, "ABC": 1}, limits=[limit]),
+        "converted": Portfolio(quantities={"SAP": 9}, currency="USD", instruments=TERMS),
+        "no_rate": Portfolio(quantities={"SAP": 9}, currency="JPY", instruments=TERMS),
+        "empty": Portfolio(weights={}),
+        "hedge": Portfolio(quantities={"ES": -3, "SAP": 4}),
+    }
+    forecast = forecasts()[-1]
+    together = measure_all(forecast, books, {})
+    assert list(together) == list(books)
+    assert [name for name, one in together.items() if not one.valuation] == ["gone", "no_rate"]
+    for name, book in books.items():
+        assert encode(together[name].entry) == encode(measure(forecast, book, {}).entry)
 
 
 def test_the_record_scores_each_var_on_the_positions_that_it_was_for():

@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 from craft_stream.errors import InputError
-from craft_stream.store import connection, write_buffer
+from craft_stream.store import committer, connection, write_buffer
 from craft_stream.store.committer import MAX_PENDING_BARS
 from craft_stream.store.reader import Reader
 from craft_stream.store.worker_report import decode_report
@@ -55,6 +55,29 @@ def test_streams_and_snapshots_are_bounded(valkey):
     assert stored_forecasts(valkey.client) == unbroken(230)[0][-7:]
     assert valkey.client.xlen(KEYS.bars) == 200
     assert valkey.client.hlen(KEYS.snapshots) == 2
+
+
+def test_large_forecasts_and_snapshots_are_bounded_in_bytes(valkey, monkeypatch):
+    """The bounds are scaled down to a few of this panel's small messages."""
+    size = len(unbroken(110)[0][-1])
+    monkeypatch.setattr(committer, "MAX_PENDING_BYTES", 5 * size)
+    monkeypatch.setattr(committer, "BYTES_PER_COMMIT", size // 2)
+    monkeypatch.setattr(write_buffer, "_KEPT_SNAPSHOT_BYTES", 1000)
+    waiting = []
+
+    async def drive(panel):
+        await feed(panel, 60)
+        await panel.flush()
+        for bar in bars(110)[60:]:
+            await panel.enqueue(bar)
+            waiting.append(panel.pending_bars)
+
+    with frequent_snapshots():
+        drive_panel(valkey.url, drive, SPEC)
+
+    assert 4 <= max(waiting) <= 6
+    assert valkey.client.hlen(KEYS.snapshots) == 1
+    assert_unbroken(valkey.client, 110)
 
 
 def test_a_consumer_group_reads_forecasts_by_seq_across_a_restart(any_redis):
