@@ -1,6 +1,6 @@
 """``craft-stream watch``"""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from pydantic import Field
@@ -22,8 +22,28 @@ class WatchSettings(ConnectionSettings):
 def watch(
     settings: WatchSettings,
     once: Annotated[bool, typer.Option("--once", help="Print one forecast and exit.")] = False,
+    find: Annotated[
+        str,
+        typer.Option(
+            metavar="WORDS",
+            help="Show symbols with one of these in their name, or flagged young, stale or split.",
+        ),
+    ] = "",
+    sort: Annotated[
+        Literal["panel", "symbol", "risk", "last"] | None,
+        typer.Option(help="Default: the panel's order, or by risk if the symbols do not all fit."),
+    ] = None,
+    rows: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Most symbols to show. Default: as many as fit."),
+    ] = None,
 ) -> None:
-    """Show a panel's forecasts as a live table."""
+    """Show a panel's forecasts as a live table.
+
+    On a terminal, / searches the symbols, s changes their order, and the arrow keys scroll.
+    """
+    from craft_stream.cli.display.symbol_listing import Listing
     from craft_stream.cli.display.watch_view import watch_panel
 
-    run_client(watch_panel(settings.client(symbols=settings.symbols), settings.horizons, once))
+    client = settings.client(symbols=settings.symbols)
+    run_client(watch_panel(client, settings.horizons, Listing(find, sort, rows), once))

@@ -228,8 +228,11 @@ class AsyncClient:
         asked = {"count": count, "seed": seed, "symbols": symbols, "horizons": list(horizons)}
         return Scenarios.model_validate(await self._ask("scenarios", seq, values=values, **asked))
 
-    async def analogs(self, count: int = 10, *, seq: int | None = None) -> Analogs:
-        return Analogs.model_validate(await self._ask("analogs", seq, count=count))
+    async def analogs(
+        self, count: int = 10, *, seq: int | None = None, symbols: Sequence[str] = ()
+    ) -> Analogs:
+        chosen = {"symbols": symbols} if symbols else {}  # an earlier gateway has no such field
+        return Analogs.model_validate(await self._ask("analogs", seq, count=count, **chosen))
 
     async def correlation(
         self, horizon: int, *, seq: int | None = None, symbols: Sequence[str] = ()

@@ -10,12 +10,15 @@ from websockets import InvalidHandshake, InvalidStatus
 from websockets.asyncio.client import ClientConnection, connect
 
 from craft_stream.errors import InputError, ServiceError
-from craft_stream.net import bypasses_proxy
+from craft_stream.net import bypasses_proxy, shared_tls_context
+from craft_stream.protocol.limits import LARGEST_MESSAGE_BYTES
+from craft_stream.protocol.requests import MAX_BYTES_HEADER
 
 DEFAULT_URL = "ws://127.0.0.1:8765"
 
 _SCHEMES = {"ws": "ws", "http": "ws", "wss": "wss", "https": "wss"}
 _STREAM = "/v1/stream"
+_QUEUED_MESSAGES = 4
 
 
 class GatewayError(ServiceError):
@@ -54,11 +57,18 @@ class GatewayAddress:
             key: ",".join(map(str, value)) if isinstance(value, tuple) else value
             for key, value in query.items()
         }
+        if self._base.startswith("wss:"):
+            tls = tls or shared_tls_context()
         options: dict[str, Any] = {"ssl": tls} if tls else {}
+        headers = {MAX_BYTES_HEADER: str(LARGEST_MESSAGE_BYTES)}
+        if token:
+            headers["Authorization"] = f"Bearer {token}"
         try:
             return await connect(
                 f"{self._base}{_STREAM}?{urlencode(given)}",
-                additional_headers={"Authorization": f"Bearer {token}"} if token else None,
+                additional_headers=headers,
+                max_size=2 * LARGEST_MESSAGE_BYTES,  # a gateway measures before it adds a flag
+                max_queue=_QUEUED_MESSAGES,
                 proxy=None if self._is_local else True,
                 compression=None,
                 ping_interval=None,  # heartbeats do this, and a pong would queue behind forecasts

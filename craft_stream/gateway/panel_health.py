@@ -15,6 +15,7 @@ from craft_stream.store.worker_report import PanelStatus
 
 if TYPE_CHECKING:
     from craft_stream.model.forecast import Forecast
+    from craft_stream.model.settings import ModelSettings
 
 _NOT_FORECASTING = ("stale", "feed_down", "ended")
 
@@ -59,14 +60,31 @@ class PanelHealth:
     def epoch(self) -> str | None:
         return self.status.definition.epoch if self.status else None
 
-    @cached_property
-    def horizons(self) -> tuple[int, ...]:
-        return self.status.definition.model_settings().forecast_horizons if self.status else ()
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """The panel's. In an open universe, a forecast may have fewer."""
+        return self.status.definition.symbols if self.status else ()
 
-    def check(self, selection: Selection) -> None:
-        """Refuse symbols and horizons that the panel, if it is known yet, does not have."""
+    @cached_property
+    def model(self) -> "ModelSettings | None":
+        return self.status.definition.model_settings() if self.status else None
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        return self.model.forecast_horizons if self.model else ()
+
+    @property
+    def is_open(self) -> bool:
+        return self.model is not None and self.model.universe == "open"
+
+    def check(self, selection: Selection, looks_back: bool) -> None:
+        """Refuse symbols and horizons that the panel, if it is known yet, does not have.
+
+        A client that ``looks_back`` may name a symbol that has since left an open universe.
+        """
         if self.status:
-            check_known("symbol", selection.symbols, self.status.definition.symbols)
+            if not (looks_back and self.is_open):
+                check_known("symbol", selection.symbols, self.symbols)
             check_known("horizon", selection.horizons, self.horizons)
 
     def state(self, newest: CommittedForecast | None) -> tuple[str, str]:

@@ -3,14 +3,13 @@
 import uuid
 from typing import Any
 
-import orjson
-
 from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.outline import outline
 from craft_stream.gateway.refusal import Refusal
 from craft_stream.market.times import format_time
 from craft_stream.portfolios.editing import VersionConflict, client_change, edit, read_set
 from craft_stream.portfolios.stored import PortfolioSet
-from craft_stream.protocol.positions import check_name
+from craft_stream.protocol.positions import Portfolio, check_name
 from craft_stream.protocol.requests import StorePortfolio, Write
 
 Message = dict[str, Any]
@@ -27,7 +26,7 @@ async def list_portfolios(hub: Hub, panel: str, name: str | None = None) -> Mess
     newest = await hub.newest(panel)
     measured = {}
     if newest:
-        measured = (await hub.threads.on_request(orjson.loads, newest.payload))["portfolios"]
+        measured = (await hub.threads.on_request(outline, newest.payload))["portfolios"]
     return {
         "type": "portfolios",
         "panel": panel,
@@ -53,6 +52,11 @@ def _listed(stored: PortfolioSet, name: str, risk: Message | None) -> Message:
     }
 
 
+def with_held(symbols: tuple[str, ...], held: Portfolio | None) -> tuple[str, ...]:
+    """What a new version of ``held`` may name: a position outlasts its symbol's removal."""
+    return tuple(dict.fromkeys([*symbols, *(held.positions if held else ())]))
+
+
 async def write_portfolio(hub: Hub, panel: str, request: Write) -> Message:
     """The caller has checked that the client may write."""
     name = request.name
@@ -60,13 +64,14 @@ async def write_portfolio(hub: Hub, panel: str, request: Write) -> Message:
     health = await hub.known_health(panel)
     if health.status is None:
         raise Refusal("unavailable", f"panel {panel!r} has not started yet")
-    axes = health.status.definition.symbols, health.horizons
     stored = hub.reader.portfolios(panel)
     current = await read_set(stored)
     portfolio = request.portfolio if isinstance(request, StorePortfolio) else None
     write_id = request.write_id or uuid.uuid4().hex
     warnings: tuple[str, ...] = ()
     if portfolio:
+        held = current.portfolios.get(name) if health.is_open else None
+        axes = with_held(health.symbols, held), health.horizons
         warnings = await hub.threads.on_request(portfolio.check, name, *axes, current.instruments)
     elif name not in current.portfolios and write_id not in current.get(name).writes:
         raise Refusal("not_found", f"panel {panel!r} has no stored portfolio {name!r}")

@@ -1,7 +1,8 @@
 """What one client may ask of a gateway. docs/consuming.md states the same figures."""
 
 MESSAGE_BYTES = 1_000_000
-"""No message to a client is larger, since stock clients refuse more than 1 MiB."""
+"""No message is larger unless a client asks, since stock clients refuse more than 1 MiB."""
+LARGEST_MESSAGE_BYTES = 64_000_000
 REQUEST_BYTES = 256 * 1024
 REQUESTS_PER_SECOND = 50
 REQUEST_BURST = 100

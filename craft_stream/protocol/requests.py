@@ -13,6 +13,9 @@ Section = Literal["returns", "prices", "portfolios", "diagnostics", "track_recor
 Whole = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
 RequestId = Whole | Annotated[str, Field(max_length=64)]
 
+MAX_BYTES_HEADER = "Craft-Max-Bytes"
+"""Stands for ``max_bytes``. An earlier gateway ignores it, but would refuse the parameter."""
+
 
 def explain(error: ValidationError) -> InputError:
     """The first problem in one line."""
@@ -68,6 +71,12 @@ class Subscription(Selection):
     on_slow: Literal["close", "latest"] = "close"
     ack: bool = False
     paused: bool = False
+    max_bytes: int = Field(limits.MESSAGE_BYTES, ge=limits.MESSAGE_BYTES)
+    """The largest message that the client takes."""
+
+    @property
+    def resumes(self) -> bool:
+        return self.after is not None or self.epoch is not None
 
 
 class _Request(Strict):
@@ -150,6 +159,7 @@ class GetAnalogs(Question):
 
     type: Literal["analogs"]
     count: int = Field(10, strict=True, ge=1, le=limits.ANALOGS)
+    symbols: tuple[str, ...] = ()
 
 
 class GetCorrelation(Question):

@@ -149,7 +149,7 @@ def _weight_below(key, sums, mirror):  # type: ignore[no-untyped-def]
 
 @leaf()
 def _find_bins(sums, mirror, levels, unit, found):  # type: ignore[no-untyped-def]
-    """The last bin with less than each level below it. The bisections take turns, and so overlap."""
+    """The last bin with less than each level below it. Interleaved bisections overlap."""
     for at in range(len(levels)):
         found[at] = 0
     stride = _BINS // 2

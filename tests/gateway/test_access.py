@@ -1,10 +1,13 @@
 import ssl
 import subprocess
 
+import certifi
 import httpx
 import pytest
 from websockets import InvalidStatus
 
+from craft_stream import net
+from craft_stream.client import connect
 from craft_stream.client.asynchronous import AsyncClient
 from craft_stream.client.connect import GatewayError
 from craft_stream.errors import InputError
@@ -97,7 +100,7 @@ async def test_connections_are_limited_and_a_place_comes_free_again(valkey):
 
 
 @in_loop
-async def test_tls(valkey, tmp_path):
+async def test_tls(valkey, tmp_path, monkeypatch):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     command = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test"
     files = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", cert, "-keyout", key]
@@ -112,6 +115,12 @@ async def test_tls(valkey, tmp_path):
             assert len((await http.get(f"{desk.gateway.url}static/plotly.js")).content) > 10**6
         with pytest.raises(GatewayError, match=r"self.signed"):
             await AsyncClient(desk.gateway.url).__aenter__()
+        for variable in ("SSL_CERT_FILE", "SSL_CERT_DIR"):
+            monkeypatch.delenv(variable, raising=False)
+        monkeypatch.setattr(certifi, "where", lambda: cert)
+        monkeypatch.setattr(connect, "shared_tls_context", net.new_tls_context)
+        async with AsyncClient(desk.gateway.url) as client:
+            assert (await anext(client)).seq == 1
         with pytest.raises(InputError, match="not a PEM certificate"):
             await desk.serve(tls_cert=key)
         with pytest.raises(InputError, match="No such file"):

@@ -108,16 +108,14 @@ def test_a_bad_named_portfolio_is_refused(portfolios, cause):
         PortfolioSettings.parse({"portfolios": portfolios}).check(("A", "B"), (1, 5))
 
 
-def test_portfolios_too_large_to_repeat_get_parts_of_their_own(forecast, monkeypatch):
+def test_portfolios_too_large_to_repeat_get_parts_of_their_own(forecast):
     payload = encode_forecast(forecast, "p", named(forecast, 8))
-    monkeypatch.setattr(views, "MESSAGE_BYTES", 4000)
-    parts = views.render(payload, EVERYTHING)
+    parts = views.render(orjson.loads(payload), EVERYTHING, 4000)
     assert max(map(len, parts)) <= 4000
     check_against_schema(orjson.loads(parts[-1]))
     assert join([*map(orjson.loads, parts)]) == orjson.loads(payload) | {"part": 1, "parts": 1}
-    monkeypatch.setattr(views, "MESSAGE_BYTES", 900)
     with pytest.raises(Refusal, match="choose fewer horizons"):
-        views.render(payload, EVERYTHING)
+        views.render(orjson.loads(payload), EVERYTHING, 900)
 
 
 @pytest.mark.parametrize("returns", ["simple", "difference"])

@@ -130,7 +130,7 @@ class Panel:
         await self._end.wait()
 
     async def step(
-        self, count=1, *, flush=True, after_gap=False, silent=(), splits=None, **options
+        self, count=1, *, flush=True, after_gap=False, silent=(), splits=None, inputs=None, **options
     ):
         await self._ready.wait()
         for _ in range(count):
@@ -139,7 +139,7 @@ class Panel:
             close = np.where(np.isin(self.spec.symbols, silent), np.nan, self.prices)
             moment = self._start + len(self.bars) * self.spec.bar_size
             actions = tuple(Action(moment - 1, *split) for split in (splits or {}).items())
-            bar = Bar(moment, close, after_gap=after_gap, inputs=Inputs(actions=actions))
+            bar = Bar(moment, close, after_gap=after_gap, inputs=inputs or Inputs(actions=actions))
             self.bars.append(bar)
             if forecast := await self.sink.enqueue(self.bars[-1], **options):
                 self.forecasts[forecast.seq] = forecast

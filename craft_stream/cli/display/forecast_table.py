@@ -1,7 +1,7 @@
 """A forecast message as a table for the terminal."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -10,11 +10,13 @@ from rich.table import Table
 from rich.text import Text
 
 from craft_stream.cli.display.portfolio_tables import bars_text, portfolio_notes
+from craft_stream.cli.display.symbol_listing import Listing, Page, flags_of, page_of, symbol_notes
 from craft_stream.text import plain
 
 Message = Mapping[str, Any]
 
 _VERDICT_STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red"}
+_FIRST_SYMBOLS = Listing()
 
 
 def _number(value: float, digits: int = 6) -> str:
@@ -42,12 +44,12 @@ def _levels_shown(horizons: int) -> tuple[float, ...]:
     return (0.05, 0.5, 0.95) if horizons == 2 else (0.05, 0.95)
 
 
-def _returns(message: Message, horizons: Sequence[int]) -> Table:
+def _returns(message: Message, horizons: Sequence[int], page: Page) -> Table:
     levels = message["levels"]
     quantiles = message["returns"]["quantiles"]
     rows = [message["horizons"].index(horizon) for horizon in horizons]
     columns = _nearest(levels, _levels_shown(len(horizons)))
-    widths = sorted(abs(q[columns[0]]) for q in quantiles[rows[0]])
+    widths = sorted(abs(q[columns[0]]) for q in quantiles[rows[0]]) or [0.0]
     move = _move_formatter(message["returns"]["kind"] == "simple", widths[len(widths) // 2])
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("symbol", overflow="fold")
@@ -58,14 +60,15 @@ def _returns(message: Message, horizons: Sequence[int]) -> Table:
             table.add_column(
                 f"{above}\n{levels[column] * 100:g}%", justify="right", overflow="fold"
             )
-    flags = {symbol: flag for flag in ("flat", "stale") for symbol in message["quality"][flag]}
-    for index, symbol in enumerate(message["symbols"]):
+    flags = flags_of(message)
+    for index in page.columns:
+        symbol = message["symbols"][index]
         cells = [
             Text(move(quantiles[row][index][column], "+"), _colour(levels[column]))
             for row in rows
             for column in columns
         ]
-        flag = flags.get(symbol)
+        flag = ", ".join(flags.get(symbol, ()))
         name = plain(f"{symbol} ({flag})", "yellow") if flag else plain(symbol, "bold")
         table.add_row(name, _number(message["last"][index]), *cells)
     return table
@@ -114,7 +117,27 @@ def _track_record(record: Message) -> Text:
     )
 
 
-def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> RenderableType:
+def _hedges(record: Message) -> Iterator[Text]:
+    """A hedge can be held either way, so its rate is the mean of its two tails."""
+    rates = [
+        f"{name.replace('_', '-')} {hedge['breaches'][0]:.1%}"
+        for name, hedge in record.get("hedges", {}).items()
+        if hedge["scored"][0]
+    ]
+    if rates:
+        yield plain(f"Hedges' 99% VaR breached: {', '.join(rates)}")
+
+
+def symbol_page(message: Message, horizons: Sequence[int] | None, listing: Listing) -> Page:
+    """Symbols are ranked by their 5% quantile at the first horizon shown."""
+    row = message["horizons"].index(horizons[0]) if horizons else 0
+    [level] = _nearest(message["levels"], [0.05])
+    return page_of(message, listing, [q[level] for q in message["returns"]["quantiles"][row]])
+
+
+def forecast_table(
+    message: Message, horizons: Sequence[int] | None = None, listing: Listing = _FIRST_SYMBOLS
+) -> RenderableType:
     """Return quantiles by symbol, then portfolio risk. Default: the first and last horizon."""
     shown = horizons or sorted({message["horizons"][0], message["horizons"][-1]})
     moment = message["time"].replace("T", " ").replace("Z", " UTC")
@@ -124,8 +147,12 @@ def forecast_table(message: Message, horizons: Sequence[int] | None = None) -> R
     if source != "live":
         title += plain(f"  ({source})", "yellow")
     blank = Text()
-    returns = _returns(message, shown)
+    page = symbol_page(message, shown, listing)
+    symbols: list[RenderableType] = [_returns(message, shown, page)]
+    if page.caption:
+        symbols.append(plain(page.caption, "dim"))
+    symbols += symbol_notes(message, listing.find)
     portfolios = _portfolios(message, shown)
     notes = [line for named in message["portfolios"].items() for line in portfolio_notes(*named)]
-    record = _track_record(message["track_record"])
-    return Group(title, blank, returns, blank, portfolios, blank, *notes, record)
+    record = _track_record(message["track_record"]), *_hedges(message["track_record"])
+    return Group(title, blank, *symbols, blank, portfolios, blank, *notes, *record)

@@ -36,23 +36,44 @@ const modelLines = (byModel) => Object.entries(byModel).map(([model, y], legendr
   ...line(model, y, colour(model), model === "CRAFT" ? { width: 3 } : {}), legendrank,
 })).reverse();
 
-function band(name, low, high, opacity) {
-  const edge = (y) => ({ ...line(name, y, BLUE, { width: 0 }), legendgroup: name });
-  return [
-    { ...edge(low), showlegend: false },
-    { ...edge(high), fill: "tonexty", fillcolor: `rgba(29, 95, 208, ${opacity})` },
-  ];
+function band(name, low, high, opacity, x = times) {
+  // Closed shapes, one for each unbroken run: a fill between two lines would bridge their gaps.
+  const outline = { x: [], y: [] };
+  let run = [];
+  for (let i = 0; i <= x.length; i += 1) {
+    if ((low[i] ?? null) !== null) {
+      run.push(i);
+    } else if (run.length) {
+      const back = run.toReversed();
+      outline.x.push(...run.map((j) => x[j]), ...back.map((j) => x[j]), null);
+      outline.y.push(...run.map((j) => low[j]), ...back.map((j) => high[j]), null);
+      run = [];
+    }
+  }
+  const edge = (y) => ({ ...line(name, y, BLUE, { width: 0 }), x, legendgroup: name, showlegend: false });
+  const area = { ...edge(), ...outline, showlegend: true, hoverinfo: "skip" };
+  return [edge(low), edge(high), { ...area, fill: "toself", fillcolor: `rgba(29, 95, 208, ${opacity})` }];
 }
 
-function drawFan({ quantiles, outcomes }) {
-  const [q01, q05, q25, median, q75, q95, q99] = quantiles;
+/** The rows of a fan, which the report holds as 16-bit shares of a unit. */
+function unpack({ unit, shares }) {
+  const bytes = new DataView(Uint8Array.from(atob(shares), (letter) => letter.charCodeAt(0)).buffer);
+  const length = series.fanTimes.length;
+  const value = (at) => (bytes.getInt16(2 * at, true) === -32768 ? null : unit * bytes.getInt16(2 * at, true));
+  return Array.from({ length: bytes.byteLength / 2 / length }, (_, row) =>
+    Array.from({ length }, (_, i) => value(row * length + i)));
+}
+
+function drawFan(packed) {
+  const [q01, q05, q25, median, q75, q95, q99, outcomes] = unpack(packed);
+  const x = series.fanTimes;
   const missed = outcomes.map((outcome, i) => outcome < q01[i] || outcome > q99[i]);
   const where = (wanted) => outcomes.map((outcome, i) => (missed[i] === wanted ? outcome : null));
   draw("fan", [
-    ...band("98%", q01, q99, 0.14), ...band("90%", q05, q95, 0.2), ...band("50%", q25, q75, 0.3),
-    line("median", median, BLUE, { width: 1 }),
-    dots("outcome", times, where(false), INK, 3),
-    dots("outside 98%", times, where(true), RED, 6),
+    ...band("98%", q01, q99, 0.14, x), ...band("90%", q05, q95, 0.2, x), ...band("50%", q25, q75, 0.3, x),
+    { ...line("median", median, BLUE, { width: 1 }), x },
+    dots("outcome", x, where(false), INK, 3),
+    dots("outside 98%", x, where(true), RED, 6),
   ], { yaxis: returnAxis });
 }
 
@@ -137,6 +158,9 @@ const choices = {
 for (const [id, options] of Object.entries(choices)) {
   element(id).append(...options.map((option) => new Option(option)));
   element(id).addEventListener("change", redraw);
+}
+if (series.fanTimes.length < times.length) {
+  element("fan-note").textContent = `With so many symbols, ${series.fanTimes.length} of the origins are drawn.`;
 }
 element("gains-section").hidden = models.length === 1;
 redraw();

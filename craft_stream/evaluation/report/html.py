@@ -11,6 +11,8 @@ from craft_stream.evaluation.report import text_tables, verdict
 from craft_stream.evaluation.report.chart_series import chart_series
 from craft_stream.evaluation.scoring.result_tables import ResultTables
 
+_SEARCH = ' <input type="search" placeholder="Search" aria-label="Search the symbols">'
+
 
 def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
@@ -27,8 +29,9 @@ def _cell(cell: text_tables.Cell) -> str:
 
 def _table(table: text_tables.TextTable) -> str:
     rows = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in table.rows)
+    kind, search = (' class="by-symbol"', _SEARCH) if table.is_by_symbol else ("", "")
     return (
-        f"<section><h2>{escape(table.title)}</h2><p>{escape(table.caption)}</p>"
+        f"<section{kind}><h2>{escape(table.title)}{search}</h2><p>{escape(table.caption)}</p>"
         f'<div class="scroll"><table><thead><tr>{_elements("th", table.headers)}</tr></thead>'
         f"<tbody>{rows}</tbody></table></div></section>"
     )
@@ -54,6 +57,7 @@ def report_page(results: ResultTables) -> str:
         scope=_elements("p", verdict.scope(results)),
         verdict=_elements("li", verdict.verdict(results)),
         overview=_table(text_tables.ranking(results)) + _table(text_tables.calibration(results)),
+        hard_cases="".join(map(_table, text_tables.hard_cases(results))),
         portfolio_overview="".join(map(_table, text_tables.portfolio_overview(results))),
         portfolio_details="".join(map(_table, portfolio_details)),
         details="".join(details),
@@ -61,5 +65,5 @@ def report_page(results: ResultTables) -> str:
         style=_asset("page.css"),
         series=series.replace("<", "\\u003c"),
         plotly=get_plotlyjs(),
-        script=_asset("charts.js"),
+        script=_asset("charts.js") + _asset("symbol_table.js"),
     )

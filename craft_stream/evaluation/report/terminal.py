@@ -56,6 +56,7 @@ def summary(results: ResultTables) -> Group:
         *map(plain, verdict.scope(results)),
         *_shown(text_tables.ranking(results), limits=False),
         *_shown(text_tables.calibration(results), limits=True),
+        *(part for table in text_tables.hard_cases(results) for part in _shown(table, limits=True)),
         *(part for table in portfolios for part in _shown(table, limits=False)),
         "",
         plain("Verdict", "bold"),

@@ -8,6 +8,7 @@ import numpy as np
 from craft_stream.evaluation.baselines.catalogue import CRAFT, TITLES
 from craft_stream.evaluation.report.failures import LOSS_TITLES, RISK_TESTS, fails, standing
 from craft_stream.evaluation.scoring.aggregates import TableRow, known_mean
+from craft_stream.evaluation.scoring.conditions import CONDITIONS
 from craft_stream.evaluation.scoring.result_tables import ResultTables, select
 from craft_stream.evaluation.scoring.significance import quotient
 from craft_stream.evaluation.wording import level_text
@@ -30,6 +31,8 @@ class TextTable(NamedTuple):
     caption: str
     headers: list[str]
     rows: list[list[Cell]]
+    is_by_symbol: bool = False
+    """The report lets such a table be searched and sorted."""
 
 
 Column = Callable[[TableRow], Cell]
@@ -153,6 +156,21 @@ def calibration(results: ResultTables) -> TextTable:
     )
 
 
+def hard_cases(results: ResultTables) -> list[TextTable]:
+    """None if no symbol was young or stale, and no event was given."""
+    if not (rows := select(results.by_condition, model=CRAFT)):
+        return []
+    columns = {
+        "Outcomes of": lambda row: Cell(CONDITIONS[row["condition"]]),
+        "Horizon": _figure("horizon", "d"),
+        "Count": _figure("outcomes", ",d"),
+        **_COVERAGE,
+        "1% breaches": _figure("breach_rate", ".1%", limits=True),
+    }
+    caption = "Breaches are the mean of a single symbol's two 1% tails."
+    return [_table("CRAFT's calibration in the hard cases", caption, columns, rows)]
+
+
 def details(results: ResultTables, horizon: int) -> list[TextTable]:
     summary = select(results.summary + results.rival_summary, horizon=horizon)
     joint = {
@@ -170,10 +188,11 @@ def details(results: ResultTables, horizon: int) -> list[TextTable]:
         ),
         _table(
             "CRAFT by symbol",
-            "PIT p tests that outcomes fall evenly within the forecast distribution.",
+            "PIT p tests that outcomes fall evenly within the forecast distribution. Click a "
+            "heading to sort, or a row to see that symbol's forecasts.",
             {"Symbol": lambda row: Cell(row["symbol"]), **_MARGINAL, "PIT p": _p_value("pit_p")},
             select(results.our_symbols, horizon=horizon),
-        ),
+        )._replace(is_by_symbol=True),
         _table("The joint distribution", "Lower is better.", {"Model": _model, **joint}, summary),
         *(
             _table(

@@ -32,6 +32,8 @@ _FAMILIES = {
     "scored_forecasts": ("gauge", "Forecasts in the track record, at the first horizon."),
     "var_breaches": ("gauge", "Those among them whose equal-weight VaR was breached."),
     "calibration_failed": ("gauge", "1 if the track record's status is failed."),
+    "hedge_breach_rate": ("gauge", "A standard hedge's share of outcomes past each 1% tail."),
+    "symbols": ("gauge", "Symbols in the newest forecast, and those that it flags or leaves out."),
     "archive_backlog": ("gauge", "Committed forecasts that the archive lacks so far."),
     "portfolio_version": ("gauge", "The version that the newest forecast measured."),
     "portfolio_status": ("gauge", "1 for the portfolio's present status."),
@@ -121,6 +123,11 @@ class _Scrape(Collector):
             for level, shares in record["breaches"].items():
                 self.add("var_breaches", round((shares[0] or 0) * scored), panel=panel, level=level)
             self.add("calibration_failed", record["status"] == "failed", panel=panel)
+            for hedge, found in record.get("hedges", {}).items():
+                if (rate := found["breaches"][0]) is not None:
+                    self.add("hedge_breach_rate", rate, panel=panel, hedge=hedge)
+        for kind, count in summary.symbol_counts.items():
+            self.add("symbols", count, panel=panel, kind=kind)
         for name, risk in summary.portfolios.items():
             self.add_portfolio(risk, panel=panel, portfolio=name)
 

@@ -4,14 +4,16 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import Any
 
-import orjson
-
 from craft_stream.errors import InputError
 from craft_stream.gateway.hub import Hub
+from craft_stream.gateway.outline import outline
 from craft_stream.gateway.panel_health import CommittedForecast, PanelHealth
 from craft_stream.protocol.encoding import encode
 
 _BY_SYMBOL = ("symbols", "weights", "quantities", "exposures", "contributions")
+_FLAGGED = {kind: kind for kind in ("stale", "flat", "young", "left_out")} | {
+    "suspected_split": "suspected_splits"
+}
 _READ_AT_ONCE = 16
 _REUSE_FACTOR = 10
 """A reading of more panels than that is reused for this many times as long as it took,"""
@@ -27,13 +29,11 @@ class PanelSummary:
     track_record: dict[str, Any] | None = None
     portfolios: dict[str, Any] = field(default_factory=dict)
     """The named ones in the newest forecast, without their largest arrays."""
+    symbol_counts: dict[str, int] = field(default_factory=dict)
+    """How many the newest forecast has, and how many of them it flags or leaves out."""
 
     def message(self) -> dict[str, Any]:
-        status = self.health.status
-        axes = {
-            "symbols": status.definition.symbols if status else (),
-            "horizons": self.health.horizons,
-        }
+        axes = {"symbols": self.health.symbols, "horizons": self.health.horizons}
         return self.health.message(self.newest) | axes
 
 
@@ -82,7 +82,7 @@ class PanelDirectory:
             return PanelSummary(PanelHealth(panel, self._hub.clock, read_error=str(error)))
         if newest is None:
             return PanelSummary(health)
-        message = orjson.loads(newest.payload)
+        message = outline(newest.payload)
         stub = encode({"seq": newest.seq, "freshness": message["freshness"]})
         portfolios = {
             name: {key: value for key, value in risk.items() if key not in _BY_SYMBOL}
@@ -90,4 +90,6 @@ class PanelDirectory:
             if "version" in risk
         }
         cut_down = CommittedForecast(newest.seq, stub)
-        return PanelSummary(health, cut_down, message["track_record"], portfolios)
+        counts = {kind: len(message["quality"].get(key, ())) for kind, key in _FLAGGED.items()}
+        counts["forecast"] = len(message["symbols"])
+        return PanelSummary(health, cut_down, message["track_record"], portfolios, counts)

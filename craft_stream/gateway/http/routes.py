@@ -26,7 +26,7 @@ from craft_stream.gateway.stream.selection import render_whole
 from craft_stream.gateway.stream.session import Sessions
 from craft_stream.protocol.freshness import with_fresh_flag
 from craft_stream.protocol.positions import Strict
-from craft_stream.protocol.requests import ForecastQuery, Subscription
+from craft_stream.protocol.requests import MAX_BYTES_HEADER, ForecastQuery, Selection, Subscription
 from craft_stream.store.connection import RedisAway
 
 _READY_SECONDS = 2.0
@@ -121,7 +121,9 @@ class Router:
         return Route(path, self._not_found), ""
 
     async def _stream(self, request: RoutedRequest) -> None:
-        subscription = parse_query(Subscription, request.query)
+        declared = request.headers.get_all(MAX_BYTES_HEADER)
+        of_header = {"max_bytes": declared[0]} if declared else {}
+        subscription = parse_query(Subscription, of_header | request.query)
         why_read_only = self._access.why_read_only(request.headers)
         await self._sessions.admit(request.connection, subscription, why_read_only)
 
@@ -135,6 +137,8 @@ class Router:
         found = newest = await self._hub.newest(panel)
         if found is None or health.status is None:
             raise Refusal("not_found", f"panel {panel!r} has no forecast yet")
+        is_past = query.seq is not None or query.time is not None
+        health.check(Selection(symbols=query.symbols), looks_back=is_past)
         if query.seq is not None:
             found = await past_forecasts.by_seq(reader, panel, query.seq)
         elif query.time is not None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from craft_stream.arrays import Floats
 from craft_stream.gateway.refusal import Refusal
-from craft_stream.gateway.stream.selection import positions
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import encode
@@ -37,74 +36,84 @@ def answer(
     forecast: "Forecast",
     stored: PortfolioSet,
     own: Mapping[str, Portfolio],
+    max_bytes: int,
 ) -> Iterator[bytes]:
     """The messages that answer ``question``, each made when it is asked for."""
+    for part in _answer(question, forecast, stored, own):
+        yield within_limit(header | part, max_bytes)
+
+
+def _answer(
+    question: Question, forecast: "Forecast", stored: PortfolioSet, own: Mapping[str, Portfolio]
+) -> Iterator[Message]:
     from craft_stream.gateway.stream import on_paths
 
     match question:
         case GetScenarios():
-            yield from _scenarios(header, question, forecast)
+            chosen = on_paths.narrowed(forecast, question.symbols, question.horizons)
+            on_paths.check_path_count(chosen, question.count)
+            yield from _scenarios(question, chosen)
         case GetCorrelation():
-            columns = positions("symbol", question.symbols, forecast.symbols)
-            matrix = forecast.correlation(question.horizon)[np.ix_(columns, columns)]
-            symbols = question.symbols or forecast.symbols
-            yield from _in_parts(
-                header | {"horizon": question.horizon, "symbols": symbols}, matrix=matrix
-            )
+            chosen = on_paths.narrowed(forecast, question.symbols)
+            axes = {"horizon": question.horizon, "symbols": chosen.symbols}
+            yield from _in_parts(axes, matrix=chosen.correlation(question.horizon))
         case GetAnalogs():
-            axes = {"symbols": forecast.symbols, "horizons": forecast.horizons}
-            yield within_limit(header | axes | {"analogs": forecast.analogs(question.count)})
+            chosen = on_paths.narrowed(forecast, question.symbols)
+            analogs = chosen.analogs(question.count)
+            yield {"symbols": chosen.symbols, "horizons": chosen.horizons, "analogs": analogs}
         case GetProbability():
-            yield within_limit(header | on_paths.probability(question, forecast))
+            yield on_paths.probability(question, forecast)
         case GetStress():
-            yield within_limit(header | on_paths.stress(question, forecast, stored, own))
+            yield on_paths.stress(question, forecast, stored, own)
         case GetTrade():
-            yield within_limit(header | on_paths.trade(question, forecast, stored, own))
+            yield on_paths.trade(question, forecast, stored, own)
         case _:
-            yield within_limit(header | {"table": forecast.correspondence()})
+            yield {"table": forecast.correspondence()}
 
 
-def within_limit(message: Message) -> bytes:
-    if len(encoded := encode(message)) > limits.MESSAGE_BYTES:
-        raise Refusal("too_large", "the answer would be larger than a message may be: ask for less")
+def within_limit(message: Message, max_bytes: int) -> bytes:
+    if len(encoded := encode(message)) > max_bytes:
+        advice = "ask for less, or raise max_bytes"
+        raise Refusal("too_large", f"the answer would be larger than a message may be: {advice}")
     return encoded
 
 
 def values_needed(question: Question, forecast: "Forecast") -> int:
     """How many numbers an answer holds in memory. The full set counts as the most allowed."""
-    if not isinstance(question, GetScenarios):
+    if not isinstance(question, GetScenarios | GetCorrelation | GetAnalogs):
         return 0
+    n_symbols = len(question.symbols or forecast.symbols)
+    if isinstance(question, GetCorrelation):
+        return min(n_symbols**2, limits.SCENARIO_VALUES)
     if question.count is None:
         return limits.SCENARIO_VALUES
-    if question.count * forecast.mean.size > limits.SCENARIO_VALUES:
-        most = limits.SCENARIO_VALUES // forecast.mean.size
-        raise Refusal("too_large", f"this panel allows at most {most:,} scenarios per request")
-    return question.count * forecast.mean.size
+    horizons = question.horizons if isinstance(question, GetScenarios) else ()
+    each = n_symbols * len(horizons or forecast.horizons)
+    if question.count > (most := limits.SCENARIO_VALUES // each):
+        raise Refusal(
+            "too_large",
+            f"these symbols and horizons allow at most {most:,} {question.type} per request",
+        )
+    return question.count * each
 
 
-def _scenarios(header: Message, question: GetScenarios, forecast: "Forecast") -> Iterator[bytes]:
-    rows = positions("horizon", question.horizons, forecast.horizons)
-    columns = positions("symbol", question.symbols, forecast.symbols)
+def _scenarios(question: GetScenarios, forecast: "Forecast") -> Iterator[Message]:
     prices = question.values == "prices"
     if question.count is None:
         paths, weights = forecast.paths(prices=prices)
     else:
         paths = forecast.scenarios(question.count, seed=question.seed, prices=prices)
         weights = np.full(question.count, 1 / question.count)
-    if question.horizons or question.symbols:
-        paths = paths.take(rows, axis=1).take(columns, axis=2)
-    if paths.size > limits.SCENARIO_VALUES:
-        raise Refusal("too_large", "the full set is too large: choose symbols, horizons or a count")
-    header = header | {
+    axes = {
         "values": question.values,
-        "symbols": question.symbols or forecast.symbols,
-        "horizons": question.horizons or forecast.horizons,
-        "last": forecast.last[columns],
+        "symbols": forecast.symbols,
+        "horizons": forecast.horizons,
+        "last": forecast.last,
     }
-    yield from _in_parts(header, paths=paths, weights=weights)
+    yield from _in_parts(axes, paths=paths, weights=weights)
 
 
-def _in_parts(header: Message, **arrays: Floats) -> Iterator[bytes]:
+def _in_parts(axes: Message, **arrays: Floats) -> Iterator[Message]:
     """Split along the first axis, which the arrays have in common."""
     length = len(next(iter(arrays.values())))
     row_bytes = _NUMBER_BYTES * sum(array[0].size for array in arrays.values())
@@ -112,4 +121,4 @@ def _in_parts(header: Message, **arrays: Floats) -> Iterator[bytes]:
     starts = range(0, length, step)
     for part, start in enumerate(starts, 1):
         slices = {name: array[start : start + step] for name, array in arrays.items()}
-        yield within_limit(header | {"part": part, "parts": len(starts)} | slices)
+        yield axes | {"part": part, "parts": len(starts)} | slices

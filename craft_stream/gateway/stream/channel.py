@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
@@ -13,12 +13,10 @@ from craft_stream.errors import InputError
 from craft_stream.gateway.hub import Hub
 from craft_stream.gateway.panel_health import CommittedForecast, PanelHealth
 from craft_stream.gateway.refusal import REDIS_AWAY, Refusal
-from craft_stream.gateway.stream.selection import render
+from craft_stream.gateway.stream.renderings import Renderings
 from craft_stream.portfolios.editing import read_set
 from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.protocol.freshness import with_fresh_flag
-from craft_stream.protocol.limits import MESSAGE_BYTES
-from craft_stream.protocol.requests import EVERYTHING, Selection
 from craft_stream.store.connection import RedisAway
 from craft_stream.store.reader import Reader
 
@@ -31,16 +29,18 @@ logger = logging.getLogger(__name__)
 _POLL_SECONDS = 1.0
 _KEPT_ENTRIES = 256
 _KEPT_BYTES = 2 * 2**20
+_KEPT_WIDE_ENTRIES = 4
+_KEPT_WIDE_BYTES = 32 * 2**20
+"""Of a wide panel it keeps a few all the same: to rebuild one for a question takes seconds."""
 _KEPT_FORECASTS = 16
 _BATCH_BYTES = 2**20
 _BATCH_FORECASTS = 64
-_RENDER_ON_LOOP_BYTES = 64 * 1024
 _ANNOUNCED_FIELDS = ("state", "detail", "fresh", "epoch", "source", "bars_until_forecast")
 
 
 class ChannelListener(Protocol):
     def offer(self, entry: CommittedForecast, message: bytes | None) -> None:
-        """A new forecast. ``message`` is all there is to send, if one message will do."""
+        """A new forecast. ``message`` is the whole of it, unless limit events must go first."""
 
     def wake(self) -> None:
         """The status has changed."""
@@ -68,8 +68,8 @@ class Channel:
         self._entries: deque[CommittedForecast] = deque()
         """The newest forecasts, with no hole among them."""
         self._bytes = 0
-        self._rendered: dict[Selection, list[bytes] | asyncio.Future[list[bytes]]] = {}
-        """The newest forecast's messages, for each selection that has been asked for."""
+        self._renderings: Renderings | None = None
+        """Of the newest forecast."""
         self._replica: Replica | None = None
         self._follows_redis = asyncio.Event()
         self._poll_now = asyncio.Event()
@@ -124,18 +124,17 @@ class Channel:
             return any(first <= seq for first, _ in await self._reader.forecasts(self.panel, 0, 1))
         return False
 
-    async def messages(self, entry: CommittedForecast, selection: Selection) -> list[bytes]:
-        """The messages for one forecast, made once for all who chose the same."""
-        if selection is EVERYTHING and len(entry.payload) <= MESSAGE_BYTES:
-            return [entry.payload]
-        shared = self._rendered if entry is self.newest else {}
-        if (made := shared.get(selection)) is None:
-            if len(entry.payload) <= _RENDER_ON_LOOP_BYTES:
-                made = render(entry.payload, selection)
-            else:
-                made = self._threads.per_bar(render, entry.payload, selection)
-            shared[selection] = made
-        return made if isinstance(made, list) else await asyncio.shield(made)
+    def renderings(self, entry: CommittedForecast) -> Renderings:
+        if entry is not self.newest:
+            return Renderings(entry.payload, self._threads)
+        self._renderings = self._renderings or Renderings(entry.payload, self._threads)
+        return self._renderings
+
+    async def panel_symbols(self, wanted: Collection[str]) -> tuple[str, ...]:
+        """Read afresh if one of ``wanted`` is not among them, since it may just have been added."""
+        if not set(wanted) <= set(self.health.symbols):
+            await self.refresh()
+        return self.health.symbols
 
     async def forecast_at(self, seq: int) -> "Forecast":
         """The whole distribution behind a message, from a replica engine if need be."""
@@ -232,19 +231,27 @@ class Channel:
             self._clear()
         self._entries.append(entry)
         self._bytes += len(entry.payload)
-        self._rendered = {}
-        while len(self._entries) > _KEPT_ENTRIES or self._bytes > _KEPT_BYTES + len(entry.payload):
-            self._bytes -= len(self._entries.popleft().payload)
-        if older := self._find(entry.seq - _KEPT_FORECASTS):
-            older.forecast = None
+        if self.listeners:
+            message = None
+            if not entry.limit_events:
+                message = with_fresh_flag(entry.payload, self.health.is_fresh(entry, entry))
+            for listener in self.listeners:
+                listener.offer(entry, message)
+        # The rest follows the sending, since freeing a forecast takes time too.
+        self._renderings = None
+        self._forget_oldest()
         if self.health.is_stopped(entry):
             self.poll_soon()
-        message = None
-        if len(entry.payload) <= MESSAGE_BYTES and not entry.limit_events:
-            message = with_fresh_flag(entry.payload, self.health.is_fresh(entry, entry))
-        for listener in self.listeners:
-            listener.offer(entry, message)
         self._announce_status()
+
+    def _forget_oldest(self) -> None:
+        entries = self._entries
+        size = len(entries[-1].payload)
+        for_wide = min((_KEPT_WIDE_ENTRIES - 1) * size, _KEPT_WIDE_BYTES)
+        while len(entries) > _KEPT_ENTRIES or self._bytes - size > max(_KEPT_BYTES, for_wide):
+            self._bytes -= len(entries.popleft().payload)
+        if older := self._find(self.seq - _KEPT_FORECASTS):
+            older.forecast = None
 
     def _clear(self) -> None:
         self._entries.clear()

@@ -10,10 +10,12 @@ from websockets import ConnectionClosed, State
 from websockets.asyncio.server import ServerConnection
 from websockets.frames import Frame, Opcode
 
+from craft_stream.protocol import limits
 from craft_stream.protocol.encoding import encode
 
 LINGER_SECONDS = 60.0
 _SOCKET_BUFFER = 128 * 1024
+_MOST_UNSENT_MESSAGES = 4
 
 
 class Stalled(Exception):
@@ -27,8 +29,11 @@ def _framed(data: bytes) -> bytes:
 
 
 class ClientSocket:
-    def __init__(self, connection: ServerConnection) -> None:
+    def __init__(self, connection: ServerConnection, max_bytes: int) -> None:
         self.connection = connection
+        self.max_bytes = min(max_bytes, limits.LARGEST_MESSAGE_BYTES)
+        """The largest message that it may be sent."""
+        self._largest_sent = limits.MESSAGE_BYTES
         # What waits in the kernel ages unseen, so little may wait there.
         with suppress(OSError):
             raw = connection.transport.get_extra_info("socket")
@@ -38,10 +43,16 @@ class ClientSocket:
     def unsent_bytes(self) -> int:
         return self.connection.transport.get_write_buffer_size()
 
+    @property
+    def is_clogged(self) -> bool:
+        """Only pongs can pile up like this: to a client that pings and never reads."""
+        return self.unsent_bytes > _MOST_UNSENT_MESSAGES * self._largest_sent
+
     def push(self, data: bytes) -> None:
         """Write without waiting. The caller sees to it that ``unsent_bytes`` does not grow."""
         if self.connection.state is State.OPEN and not self.connection.transport.is_closing():
             self.connection.transport.write(_framed(data))
+            self._largest_sent = max(self._largest_sent, len(data))
 
     async def send(self, message: bytes | dict[str, Any], seconds: float | None) -> None:
         """Raises ``Stalled`` if the client has not made room for it within ``seconds``."""

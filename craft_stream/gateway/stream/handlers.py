@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from craft_stream.clock import Clock
 from craft_stream.errors import InputError
 from craft_stream.gateway.hub import Hub
-from craft_stream.gateway.portfolio_store import list_portfolios, write_portfolio
+from craft_stream.gateway.portfolio_store import list_portfolios, with_held, write_portfolio
 from craft_stream.gateway.refusal import Refusal, as_refusal
 from craft_stream.gateway.stream.answers import answer, values_needed, within_limit
 from craft_stream.gateway.stream.subscriber import Subscriber
@@ -69,6 +69,7 @@ class RequestHandler:
         self._hub = hub
         self._subscriber = subscriber
         self._channel = subscriber.channel
+        self._max_bytes = subscriber.socket.max_bytes
         self._bucket = TokenBucket(hub.clock) if is_rate_limited else None
 
     async def serve(self) -> None:
@@ -110,21 +111,18 @@ class RequestHandler:
                 await self._send(await write_portfolio(self._hub, self._channel.panel, request))
             case ListPortfolios():
                 listed = await list_portfolios(self._hub, self._channel.panel, request.name)
-                await self._send(within_limit(listed | {"id": request.id}))
+                await self._send(within_limit(listed | {"id": request.id}, self._max_bytes))
             case Question():
                 await self._answer(request, request.type)
 
     async def _set_portfolio(self, request: SetPortfolio) -> None:
         subscriber = self._subscriber
-        health = self._channel.health
         check_name(request.name)
         if len(subscriber.portfolios.keys() | {request.name}) > limits.PORTFOLIOS:
             raise Refusal("too_large", f"a connection may hold {limits.PORTFOLIOS} portfolios")
         with suppress(RedisAway):  # the next forecast says if the instruments are out of date
             await self._channel.read_portfolios()
-        if health.status:
-            axes = health.status.definition.symbols, health.horizons
-            request.check(request.name, *axes, self._channel.portfolios.instruments)
+        await self._check_positions(request)
         async with subscriber.sending:
             reply = self._confirmation(request)
             if forecast := await self._last_sent():
@@ -133,9 +131,23 @@ class RequestHandler:
                     request.name
                 ]
                 reply |= {"seq": forecast.seq, "fresh": self._is_fresh(forecast.seq), "risk": risk}
-            encoded = within_limit(reply)
+            encoded = within_limit(reply, self._max_bytes)
             subscriber.portfolios[request.name] = request
             await self._send(encoded)
+
+    async def _check_positions(self, request: SetPortfolio) -> None:
+        """A symbol that has left an open universe may still be held. It is then unmeasurable."""
+        channel = self._channel
+        symbols = await channel.panel_symbols(request.positions)
+        if not channel.health.status:
+            return
+        if channel.health.is_open:
+            held = self._subscriber.portfolios.get(request.name)
+            is_restored = held is None and self._subscriber.resumes
+            symbols = with_held(symbols, request if is_restored else held)
+        request.check(
+            request.name, symbols, channel.health.horizons, channel.portfolios.instruments
+        )
 
     async def _remove_portfolio(self, request: RemovePortfolio) -> None:
         async with self._subscriber.sending:
@@ -175,7 +187,8 @@ class RequestHandler:
             raise Refusal("unavailable", "the gateway is busy sending scenarios; try again")
         hub.scenario_values += needed
         try:
-            parts = answer(header, question, forecast, stored, self._subscriber.portfolios)
+            own = self._subscriber.portfolios
+            parts = answer(header, question, forecast, stored, own, self._max_bytes)
             while part := await hub.threads.on_request(next, parts, None):
                 await self._send(part)
         finally:

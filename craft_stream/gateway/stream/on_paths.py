@@ -3,21 +3,23 @@
 This module loads numba, so it is imported only once there is a forecast to ask.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from craft_stream.arrays import Floats, Ints
 from craft_stream.errors import InputError
 from craft_stream.gateway.refusal import Refusal
 from craft_stream.gateway.stream.selection import positions
 from craft_stream.model.forecast import Forecast, paths_of, quotes_of
 from craft_stream.portfolios.measuring import Entry, measure
 from craft_stream.portfolios.stored import PortfolioSet
+from craft_stream.protocol import limits
 from craft_stream.protocol.positions import Portfolio, check_known
 from craft_stream.protocol.requests import GetProbability, GetStress, GetTrade
-from craft_stream.risk.distribution import chance, summarise
+from craft_stream.risk.distribution import Paths, blocks, chance, summarise
 from craft_stream.risk.portfolio import RISK_LEVELS
 
 Message = dict[str, Any]
@@ -46,6 +48,56 @@ class _Visible:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class _ChosenPaths:
+    """Some symbols of a set of ``Paths``. The others' are never worked out."""
+
+    whole: Paths
+    columns: Ints
+
+    @property
+    def masses(self) -> Floats:
+        return self.whole.masses
+
+    def every(self, steps: Ints, columns: Ints | None = None) -> Floats:
+        return self.whole.every(steps, self.columns if columns is None else self.columns[columns])
+
+    def picked(self, picks: Ints, steps: Ints) -> Floats:
+        returns = np.empty((len(picks), len(steps), len(self.columns)))
+        for block in blocks(len(self.columns), len(steps) * len(self.masses)):
+            chosen = self.whole.every(steps, self.columns[block])
+            returns[..., block] = np.moveaxis(chosen[..., picks], -1, 0)
+        return returns
+
+
+def _columns(forecast: Forecast, symbols: Sequence[str]) -> Ints:
+    """Of all the symbols, if none is named."""
+    for symbol in set(symbols).intersection(forecast.quality["left_out"]):
+        quotes_of(forecast).column(symbol)  # raises, with the cause
+    return np.array(positions("symbol", symbols, forecast.symbols))
+
+
+def narrowed(forecast: Forecast, symbols: Sequence[str], horizons: Sequence[int] = ()) -> Forecast:
+    """For its paths, analogs and correlations alone: the rest is still the whole panel's."""
+    columns = _columns(forecast, symbols)
+    rows = positions("horizon", horizons, forecast.horizons)
+    return replace(
+        forecast,
+        symbols=tuple(symbols) or forecast.symbols,
+        horizons=tuple(forecast.horizons[row] for row in rows),
+        last=forecast.last[columns],
+        _paths=_ChosenPaths(paths_of(forecast), columns) if symbols else paths_of(forecast),
+        _known_summary=None,
+    )
+
+
+def check_path_count(forecast: Forecast, count: int | None) -> None:
+    """Before the full set is made, since a wide panel's would be gigabytes."""
+    n_values = len(paths_of(forecast).masses) * len(forecast.horizons) * len(forecast.symbols)
+    if count is None and n_values > limits.SCENARIO_VALUES:
+        raise Refusal("too_large", "the full set is too large: choose symbols, horizons or a count")
+
+
 def own_entries(
     forecast: Forecast, stored: PortfolioSet, own: Mapping[str, Portfolio]
 ) -> dict[str, Entry]:
@@ -63,7 +115,7 @@ def probability(question: GetProbability, forecast: Forecast) -> Message:
 def stress(
     question: GetStress, forecast: Forecast, stored: PortfolioSet, own: Mapping[str, Portfolio]
 ) -> Message:
-    columns = np.array(positions("symbol", question.symbols, forecast.symbols))
+    columns = _columns(forecast, question.symbols)
     rows = positions("horizon", question.horizons, forecast.horizons)
     horizons = np.array(forecast.horizons)[rows]
     given = forecast.given(question.moves, question.horizon)
@@ -96,7 +148,8 @@ def trade(
         raise InputError(
             f"portfolio {question.portfolio!r} is in {held.kind}, so a trade must be too"
         )
-    check_known("symbol", list(question.positions), [*forecast.symbols, *held.positions])
+    known = [*forecast.symbols, *forecast.quality["left_out"], *held.positions]
+    check_known("symbol", list(question.positions), known)
     added = {name: held.positions.get(name, 0) + by for name, by in question.positions.items()}
     traded = held.model_copy(update={held.kind: held.positions | added})
     before = visible.entry(forecast, question.portfolio)

@@ -1,6 +1,6 @@
 """Cutting a forecast message down to what a client chose, and into parts that it can take."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
 import orjson
@@ -8,7 +8,6 @@ import orjson
 from craft_stream.errors import InputError
 from craft_stream.gateway.refusal import Refusal
 from craft_stream.protocol.encoding import encode
-from craft_stream.protocol.limits import MESSAGE_BYTES
 from craft_stream.protocol.positions import check_known
 from craft_stream.protocol.requests import EVERYTHING, Section, Selection
 
@@ -59,11 +58,18 @@ def _at_horizons(risk: Message, panel_horizons: Sequence[int], asked: Sequence[i
 
 
 def narrow(message: Message, selection: Selection) -> Message:
-    """Portfolios still cover all their symbols, so that contributions still sum to ES."""
+    """A chosen symbol that the forecast lacks is named in ``quality.left_out``.
+
+    Portfolios still cover all their symbols, so that contributions still sum to ES.
+    """
     dropped = set(get_args(Section)) - set(selection.sections) if selection.sections else ()
     message = {key: value for key, value in message.items() if key not in dropped}
     rows = positions("horizon", selection.horizons, message["horizons"])
-    columns = positions("symbol", selection.symbols, message["symbols"])
+    index = {symbol: column for column, symbol in enumerate(message["symbols"])}
+    columns = [index[symbol] for symbol in selection.symbols or index if symbol in index]
+    if absent := [symbol for symbol in selection.symbols if symbol not in index]:
+        left_out = dict.fromkeys([*message["quality"].get("left_out", ()), *absent])
+        message["quality"] = message["quality"] | {"left_out": list(left_out)}
     if selection.horizons and "portfolios" in message:
         message["portfolios"] = {
             name: _at_horizons(risk, message["horizons"], selection.horizons)
@@ -77,17 +83,17 @@ def render_whole(payload: bytes, selection: Selection) -> bytes:
     return payload if selection == EVERYTHING else encode(narrow(orjson.loads(payload), selection))
 
 
-def _pieces(message: Message, size: int) -> Iterator[Message]:
+def _pieces(message: Message, size: int, max_bytes: int) -> Iterator[Message]:
     """Each is a forecast of some of the symbols. What concerns them all goes in each if it fits."""
     rows = range(len(message["horizons"]))
     count = len(message["symbols"])
     shared = {key: message[key] for key in _WHOLE_PANEL if key in message}
     shared_size = len(encode(shared))
-    is_repeated = shared_size < MESSAGE_BYTES // 3
+    is_repeated = shared_size < max_bytes // 3
     if not is_repeated:
         message = {key: value for key, value in message.items() if key not in shared}
     # Symbols per piece: about half a message, which leaves room for the shared sections.
-    width = max(1, count * (MESSAGE_BYTES // 2) // (size - shared_size))
+    width = max(1, count * (max_bytes // 2) // (size - shared_size))
     for first in range(0, count, width):
         yield _cut(message, rows, range(first, min(first + width, count)))
     if not is_repeated:
@@ -97,24 +103,19 @@ def _pieces(message: Message, size: int) -> Iterator[Message]:
         yield from (bare | {key: value} for key, value in shared.items())
 
 
-def _numbered(piece: Message, part: int, parts: int) -> bytes:
+def _numbered(piece: Message, part: int, parts: int, max_bytes: int) -> bytes:
     freshness = piece.pop("freshness")  # kept last, where it is quickest to edit
     encoded = encode(piece | {"part": part, "parts": parts, "freshness": freshness})
-    if len(encoded) > MESSAGE_BYTES:
-        raise Refusal(
-            "too_large", "this forecast cannot be sent: choose fewer horizons or sections"
-        )
+    if len(encoded) > max_bytes:
+        advice = "choose fewer horizons or sections, or raise max_bytes"
+        raise Refusal("too_large", f"this forecast cannot be sent: {advice}")
     return encoded
 
 
-def render(
-    payload: bytes, selection: Selection, own_portfolios: Mapping[str, Message] | None = None
-) -> list[bytes]:
-    """One message, or several parts if it would be too large."""
-    message = orjson.loads(payload)
-    message["portfolios"] |= own_portfolios or {}
+def render(message: Message, selection: Selection, max_bytes: int) -> list[bytes]:
+    """One message, or several parts if it would be too large. ``message`` is left as it is."""
     message = narrow(message, selection)
-    if len(encoded := encode(message)) <= MESSAGE_BYTES:
+    if len(encoded := encode(message)) <= max_bytes:
         return [encoded]
-    pieces = list(_pieces(message, len(encoded)))
-    return [_numbered(piece, part, len(pieces)) for part, piece in enumerate(pieces, 1)]
+    pieces = list(_pieces(message, len(encoded), max_bytes))
+    return [_numbered(piece, part, len(pieces), max_bytes) for part, piece in enumerate(pieces, 1)]

@@ -17,11 +17,9 @@ from craft_stream.gateway.stream.client_socket import ClientSocket, Stalled
 from craft_stream.gateway.stream.handlers import RequestHandler
 from craft_stream.gateway.stream.subscriber import Subscriber
 from craft_stream.market.times import SECOND
-from craft_stream.protocol import limits
 from craft_stream.protocol.requests import Subscription
 
 _HEARTBEATS_AT_ONCE = 50
-_MOST_UNSENT_BYTES = 4 * limits.MESSAGE_BYTES
 
 
 @dataclass(frozen=True)
@@ -66,8 +64,10 @@ class Sessions:
         hub = self._hub
         panel = subscription.panel or await hub.only_panel()
         channel = self._channels.get(panel)
+        if channel:
+            await channel.panel_symbols(subscription.symbols)
         health = channel.health if channel else await hub.known_health(panel)
-        health.check(subscription)
+        health.check(subscription, looks_back=subscription.resumes)
         # Counted last: from here to ``run`` nothing waits, and the admitted are counted too.
         waiting = sum(not other.transport.is_closing() for other in self._admitted)
         if hub.closing or len(self.connections) + waiting >= hub.settings.max_connections:
@@ -78,7 +78,9 @@ class Sessions:
         """The whole life of an admitted connection."""
         self.connections.add(connection)
         try:
-            await self._serve_and_close(ClientSocket(connection), self._admitted.pop(connection))
+            admission = self._admitted.pop(connection)
+            socket = ClientSocket(connection, admission.subscription.max_bytes)
+            await self._serve_and_close(socket, admission)
         finally:
             self.connections.discard(connection)
             self._hub.progress.set()
@@ -91,8 +93,7 @@ class Sessions:
                 if number % _HEARTBEATS_AT_ONCE == 0:
                     await asyncio.sleep(0.001)  # lets a forecast go first
                 subscriber.queue_heartbeat()
-                # Only pongs can pile up like this: to a client that pings and never reads.
-                if subscriber.socket.unsent_bytes > _MOST_UNSENT_BYTES:
+                if subscriber.socket.is_clogged:
                     subscriber.socket.abort()
 
     async def drain(self) -> None:

@@ -16,6 +16,7 @@ from craft_stream.gateway.panel_health import CommittedForecast
 from craft_stream.gateway.refusal import Refusal, as_refusal
 from craft_stream.gateway.stream.channel import Channel
 from craft_stream.gateway.stream.client_socket import ClientSocket, Stalled
+from craft_stream.gateway.stream.renderings import Renderings
 from craft_stream.gateway.stream.selection import render
 from craft_stream.market.times import SECOND
 from craft_stream.protocol.encoding import instruments_version_of
@@ -52,6 +53,7 @@ class Subscriber:
         self.cursor = subscription.after
         """The last forecast sent. None: begin with the newest."""
         self.forecasts_sent = 0
+        self.resumes = subscription.resumes
         self._hub = hub
         self._subscription = subscription
         self._selection = subscription.selection
@@ -63,6 +65,7 @@ class Subscriber:
         """Until its first forecast, one that was trimmed is a gap, and no sign of slowness."""
         self._sent_status_key: tuple[Any, ...] = ()
         self._takes_all = self._selection is EVERYTHING and not subscription.ack
+        self._has_checked_symbols = False
         self._heartbeat_due = False
         self._is_idle = False
         self._wake = asyncio.Event()
@@ -99,7 +102,8 @@ class Subscriber:
         """Most subscribers wait for just this message, and get it without their tasks waking."""
         is_waiting = self._is_idle and not self._wake.is_set() and self.cursor == entry.seq - 1
         is_plain = self._takes_all and not (self.portfolios or self.sending.locked())
-        if message and is_waiting and is_plain and not self.socket.unsent_bytes:
+        fits = len(entry.payload) <= self.socket.max_bytes
+        if message and is_waiting and is_plain and fits and not self.socket.unsent_bytes:
             self._note_sent(entry)
             self.socket.push(message)
         else:
@@ -152,6 +156,7 @@ class Subscriber:
         after = self.cursor or 0
         first = max(self.channel.seq, 1)
         self.cursor = first - 1
+        self._has_checked_symbols = False
         self._joining = True
         self._sent_status_key = ()
         await self._send_gap("reset", after, first)
@@ -215,7 +220,16 @@ class Subscriber:
         self.forecasts_sent += 1
         self._hub.counters.forecasts_sent += 1
 
+    async def _check_symbols(self) -> None:
+        """The panel may not have existed when the client chose them, or may have been replaced."""
+        if self._selection.symbols and not self._has_checked_symbols:
+            await self.channel.panel_symbols(self._selection.symbols)
+            self.channel.health.check(self._selection, looks_back=self.resumes)
+            self._has_checked_symbols = self.channel.health.status is not None
+
     async def _render(self, entry: CommittedForecast) -> list[bytes]:
+        await self._check_symbols()
+        renderings = self.channel.renderings(entry)
         if self.portfolios:
             try:
                 forecast = entry.forecast or await self.channel.forecast_at(entry.seq)
@@ -224,14 +238,16 @@ class Subscriber:
                     > self.channel.portfolios.instruments_version
                 ):
                     await self.channel.read_portfolios()
-                return await self._hub.threads.per_bar(self._with_portfolios, entry, forecast)
+                return await self._hub.threads.per_bar(self._with_portfolios, renderings, forecast)
             except (Refusal, RedisAway, InputError) as error:
                 reason = f"forecast {entry.seq} comes without your portfolios: {as_refusal(error)}"
                 await self._send(Refusal("unavailable", reason, seq=entry.seq).message)
-        return await self.channel.messages(entry, self._selection)
+        return await renderings.messages(self._selection, self.socket.max_bytes)
 
-    def _with_portfolios(self, entry: CommittedForecast, forecast: "Forecast") -> list[bytes]:
-        return render(entry.payload, self._selection, self.measure(forecast, self.portfolios))
+    def _with_portfolios(self, renderings: Renderings, forecast: "Forecast") -> list[bytes]:
+        message = renderings.message
+        portfolios = message["portfolios"] | self.measure(forecast, self.portfolios)
+        return render(message | {"portfolios": portfolios}, self._selection, self.socket.max_bytes)
 
     def measure(self, forecast: "Forecast", own: Mapping[str, Portfolio]) -> dict[str, Any]:
         """Off the loop."""

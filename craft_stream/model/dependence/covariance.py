@@ -91,7 +91,7 @@ def estimate(
         loadings, basis, scores = _subspace_step(rows, spreads, weights, basis, n_factors)
         factors = groups.gather(loadings * np.sqrt(trust))
         blocks -= factors @ factors.mT
-        first = less_dispersed(loadings[:, 0], weights @ weights)
+        first = less_dispersed(loadings[:, 0], float(weights @ weights))
         factors[..., 0] = groups.gather(first) * np.sqrt(trust) * _leverage(scores)
     else:
         factors = np.empty((*groups.members.shape, 0))

@@ -3,6 +3,9 @@ import pytest
 from arch import arch_model
 
 from craft_stream.evaluation.baselines import filtered_simulation, garch
+from craft_stream.evaluation.running import score_model
+from craft_stream.evaluation.study.families import FAMILIES
+from craft_stream.evaluation.study.holdings import choose_holdings
 from tests.support.panels import garch_closes, plan_of
 
 
@@ -55,3 +58,17 @@ def test_an_explosive_fit_is_capped(monkeypatch):
     plan = plan_of(garch_closes(400, 1), [380], horizons=(10,))
     paths, _ = next(filtered_simulation.garch_fhs(plan, plan.origins))
     assert np.quantile(np.abs(np.log1p(paths)), 0.9) < 1
+
+
+@pytest.mark.parametrize("name", ["garch_fhs", "ewma_fhs", "dcc_fhs", "portfolio_garch"])
+@pytest.mark.parametrize("factor", [50, 1 / 50])
+def test_a_bad_print_leaves_every_score_finite(name, factor):
+    closes = garch_closes(330, 2)
+    closes[[150, 300], 0] *= factor
+    plan = plan_of(closes, [290, 300, 301, 302], horizons=(1, 10))
+    holdings = choose_holdings(plan, {"equal": FAMILIES["equal"]}, {})
+    with np.errstate(over="raise", invalid="raise"):
+        symbols, portfolios = score_model(name, plan, holdings, plan.origins)
+    figures = [symbols.quantiles, symbols.crps, symbols.energy, symbols.es] if symbols else []
+    figures += [portfolios.var, portfolios.es] if portfolios else []
+    assert all(np.isfinite(figure).all() for figure in figures)

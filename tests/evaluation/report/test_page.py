@@ -44,6 +44,20 @@ def test_the_report_draws_every_chart_offline_and_switches_horizon(tmp_path):
             )
             [test] = select(result.comparisons, baseline="bootstrap", loss="crps", horizon=5)
             assert saved == pytest.approx(1 - test["ratio"], abs=1e-6)
+
+            await shown.get_by_role("button", name="CRPS").click()
+            names = shown.locator(".by-symbol tbody tr:visible td:first-child")
+            rows = select(result.by_symbol, model="craft", horizon=5)
+            ranked = [row["symbol"] for row in sorted(rows, key=lambda row: row["crps"])]
+            assert await names.all_inner_texts() == ranked
+            await shown.get_by_role("button", name="CRPS").click()
+            assert await names.all_inner_texts() == ranked[::-1]
+            await shown.get_by_role("searchbox").fill("LEAK")
+            assert await names.all_inner_texts() == [MARKUP]
+            await names.click()
+            median = "element('fan').data.find((line) => line.name === 'median').y"
+            ours = result._results.models["craft"].sheet.quantile(0.5)[:, 1, 1]
+            assert await page.evaluate(median) == pytest.approx(ours, abs=1e-5)
             assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
             assert page.faults == []
 

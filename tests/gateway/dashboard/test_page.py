@@ -7,9 +7,8 @@ from playwright.async_api import expect
 
 from craft_stream.gateway.server import Gateway
 from craft_stream.gateway.settings import GatewaySettings
-from craft_stream.gateway.stream import channel
-from craft_stream.gateway.stream import selection as views
 from craft_stream.portfolios import measuring
+from craft_stream.protocol import limits as protocol_limits
 from craft_stream.store.reader import Reader
 from tests.support.browser import browser_page
 from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
@@ -68,8 +67,7 @@ async def check_portfolio_view(page, forecast):
 
 @in_loop
 async def test_a_visit(valkey, monkeypatch):
-    for module in (channel, views):  # so that the forecasts come in parts
-        monkeypatch.setattr(module, "MESSAGE_BYTES", 9000)
+    monkeypatch.setattr(protocol_limits, "LARGEST_MESSAGE_BYTES", 9000)  # forecasts come in parts
     settings = GatewaySettings(port=free_port(), token="k+/=&%")
     async with open_desk(valkey, stateless=True) as desk, browser_page() as page:
         portfolio = PORTFOLIO | {"levels": [0.8], "limits": [{"var": 1, "level": 0.8}]}
@@ -98,7 +96,7 @@ async def test_a_visit(valkey, monkeypatch):
             )
             await expect(page.locator("#correlation tbody tr")).to_have_count(5)
             await expect(page.locator("#regimes .strip")).to_have_count(2)
-            await expect(page.locator(".gauge .seen")).to_have_count(6)
+            await expect(page.locator(".gauge .seen")).to_have_count(6 + 4)  # with hedges
 
             await page.get_by_role("button", name=MARKUP).click()
             await expect(page.locator("#fan-title")).to_contain_text(MARKUP)

@@ -1,8 +1,9 @@
 // The two plots: the price running into its fan, and VaR against realised P&L.
 
 import { byId, colour, fillKey } from "./dom.js";
+import { drawEvents, eventGroups, eventMarks } from "./events.js";
 import * as format from "./format.js";
-import { nearest, outcome } from "./view.js";
+import { closesOf, nearest, outcome } from "./view.js";
 
 const AXIS_WIDTH = 64;
 const fanColour = (opacity) => `rgba(88, 166, 255, ${opacity})`;
@@ -68,7 +69,7 @@ export function drawFan({ forecast, rows: allRows, extras, symbol, column, bar }
   const listed = [...new Set([middle, ...pairs.flat()])].sort((a, b) => b - a);
   const quantilesAt = (q, h) =>
     [`${format.bars(horizons[h])} ahead`, ...listed.map((i) => `${format.level(levels[i])}: ${format.price(q[column][i])}`)].join("<br>");
-  const closes = rows.map((row) => row.last[column]);
+  const closes = closesOf(rows, symbol);
   traces.push(
     line(ahead, quantile(middle), { width: 1.5, color: colour("accent"), dash: "dot" }, {
       name: "median", hoverinfo: "text", text: ["", ...forecast.prices.quantiles.map(quantilesAt)],
@@ -83,6 +84,16 @@ export function drawFan({ forecast, rows: allRows, extras, symbol, column, bar }
   const spanned = [...closes.filter((close) => close !== null), ...quantile(0), ...quantile(levels.length - 1)];
   const extent = Math.max(...spanned) - Math.min(...spanned) || 1;
   const decimals = Math.min(Math.max(-Math.floor(Math.log10(extent / 8)), 0), 12);
+  const groups = eventGroups({ forecast, symbol });
+  const marks = eventMarks(groups);
+  const now = { type: "line", x0: 0, x1: 0, yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 1, dash: "dot", color: colour("quiet") } };
+  // The text goes in first, since the plot takes the room that is left.
+  drawEvents(groups);
+  byId("fan-title").textContent = `${symbol}  ${format.price(last)}`;
+  fillKey("fan-key", [
+    ...pairs.map(([low, high], i) => [fanColour(0.22 + 0.2 * i), format.level(levels[high] - levels[low])]),
+    [colour("sampled"), "sampled paths", "line"],
+  ]);
   plot("fan", traces, {
     xaxis: {
       range: [1 - rows.length, reach],
@@ -90,13 +101,9 @@ export function drawFan({ forecast, rows: allRows, extras, symbol, column, bar }
       ticktext: [...ticks.ticktext, `+${format.bars(reach)}`],
     },
     yaxis: { tickformat: `,.${decimals}f`, nticks: 8 },
-    shapes: [{ type: "line", x0: 0, x1: 0, yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 1, dash: "dot", color: colour("quiet") } }],
+    shapes: [now, ...marks.shapes],
+    annotations: marks.annotations,
   });
-  byId("fan-title").textContent = `${symbol}  ${format.price(last)}`;
-  fillKey("fan-key", [
-    ...pairs.map(([low, high], i) => [fanColour(0.22 + 0.2 * i), format.level(levels[high] - levels[low])]),
-    [colour("sampled"), "sampled paths", "line"],
-  ]);
 }
 
 export function drawProfitAndLoss(view) {

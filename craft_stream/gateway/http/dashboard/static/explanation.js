@@ -73,7 +73,7 @@ export function drawCorrespondence({ forecast, extras: { correspondence } }) {
 }
 
 export function drawCorrelation({ forecast, extras: { correlation }, symbol }) {
-  const some = correlation?.symbols.length < forecast.symbols.length ? "some symbols, " : "";
+  const some = correlation?.symbols.length < forecast.symbols.length ? "first listed, " : "";
   if (!isThere("correlation", correlation, forecast, `${some}over ${format.bars(correlation?.horizon ?? 1)}, %`)) return;
   const { symbols, matrix } = correlation;
   const cell = (value, i, j) => {
@@ -96,9 +96,10 @@ function sparkline(steps, moves, extent) {
     drawing("polyline", { points: ["0,0", ...points].join(" ") }));
 }
 
-export function drawAnalogs({ forecast, extras: { analogs }, symbol, column, move, bar }) {
-  if (!isThere("analogs", analogs, forecast, `what ${symbol} did next, rescaled`)) return;
-  const paths = analogs.analogs.map(({ returns }) => returns.map((step) => step[column]));
+export function drawAnalogs({ forecast, extras: { analogs }, symbol, move, bar }) {
+  const answer = analogs && analogs.symbols[0] !== symbol ? undefined : analogs;
+  if (!isThere("analogs", answer, forecast, `what ${symbol} did next, rescaled`)) return;
+  const paths = analogs.analogs.map(({ returns }) => returns.map((step) => step[0]));
   const extent = Math.max(...paths.flat().map(Math.abs)) || 1;
   const rows = analogs.analogs.map(({ time, weight }, i) =>
     row({},

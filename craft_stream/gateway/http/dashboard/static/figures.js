@@ -1,6 +1,6 @@
-// The headline tiles, the list of symbols and the calibration gauges.
+// The headline tiles and the calibration gauges.
 
-import { byId, element, fillTable, row, tile } from "./dom.js";
+import { byId, element, tile } from "./dom.js";
 import * as format from "./format.js";
 import { ownTiles, riskTiles } from "./portfolio.js";
 import { nearest } from "./view.js";
@@ -10,6 +10,12 @@ const VERDICTS = {
   warning: ["warn", "Warning"],
   failed: ["bad", "Failed"],
   too_early: ["", "Too early"],
+};
+const HEDGES = {
+  pair: ["Hedged pair", "The two most correlated symbols, one against the other."],
+  tightest: ["Tightest hedge", "The combination of similar symbols with the least variance."],
+  long_short: ["Long-short", "A random half of the symbols against the other half."],
+  momentum: ["Momentum", "Recent winners against recent losers."],
 };
 
 const orDash = (value, show) => (value === null ? "–" : show(value));
@@ -31,43 +37,34 @@ function panelTiles({ forecast, step }) {
   ];
 }
 
-export function drawSymbols({ forecast, symbol, horizon, step, move }, choose) {
-  const [low, high] = [0.05, 0.95].map((level) => nearest(forecast.levels, level));
-  const { stale, flat } = forecast.quality;
-  const hadFocus = byId("symbols").contains(document.activeElement) && document.activeElement.title;
-  const rows = forecast.symbols.map((name, column) => {
-    const quantiles = forecast.returns.quantiles[step][column];
-    const doubt = stale.includes(name) ? "No new price: the last one is carried"
-      : flat.includes(name) ? "The price has not moved for many bars" : "";
-    const tone = doubt && "warn toned";
-    const last = format.price(forecast.last[column]);
-    return row(
-      // On the press too, since the row may be redrawn before the button comes up.
-      { className: name === symbol ? "chosen" : "", onclick: () => choose(name), onmousedown: () => choose(name) },
-      element("button", { className: tone, title: name }, name),
-      element("td", { className: tone, title: doubt }, last),
-      element("td", { className: "muted" }, move(quantiles[low], true)),
-      element("td", { className: "muted" }, move(quantiles[high], true)),
-    );
-  });
-  fillTable("symbols", ["", "Last", ...[low, high].map((i) => format.level(forecast.levels[i]))], rows);
-  byId("symbols-note").textContent = `move over ${format.bars(horizon)}`;
-  rows[forecast.symbols.indexOf(hadFocus)]?.querySelector("button").focus({ preventScroll: true });
-}
-
 /** The observed rate about its target, over the range that luck alone would give. */
-function gauge(label, target, seen, trials) {
+function gauge(label, target, seen, trials, meaning = "") {
   const deviations = (seen - target) / Math.sqrt((target * (1 - target)) / Math.max(trials, 1));
   const place = `${50 + 12 * Math.max(-4, Math.min(4, deviations))}%`;
   const tone = Math.abs(deviations) <= 2 ? "good" : Math.abs(deviations) <= 3.7 ? "warn" : "bad";
   const title = `Target ${format.level(target)}. The grey band is two standard errors wide each way.`;
   return [
-    element("span", { className: "muted" }, label),
+    element("span", { className: "muted", title: meaning }, label),
     element("div", { className: `gauge ${tone}`, title },
       element("i", { className: "luck", style: { left: "26%", right: "26%" } }),
       element("i", { className: "target" }),
       seen === null ? "" : element("i", { className: "seen", style: { left: place } })),
     element("b", {}, orDash(seen, format.share)),
+  ];
+}
+
+/** Hedges are judged at fewer horizons, so these are of the nearest. */
+function hedgeGauges(hedges = {}, wanted) {
+  const judged = Object.entries(hedges).filter(([, { scored }]) => scored[0]);
+  if (!judged.length) return [];
+  const { horizons } = judged[0][1];
+  const step = nearest(horizons, wanted);
+  return [
+    element("h3", {}, `Hedges: 99% VaR breached, long or short, at ${format.bars(horizons[step])}`),
+    ...judged.flatMap(([name, { scored, breaches }]) => {
+      const [label, meaning] = HEDGES[name] ?? [name];
+      return gauge(label, 0.01, breaches[step], (2 * scored[step]) / horizons[step], meaning);
+    }),
   ];
 }
 
@@ -81,6 +78,7 @@ export function drawCalibration({ forecast, horizon, step }) {
       gauge(`${format.level(level)} range held`, Number(level), seen[step], trials)),
     ...ascending(record.breaches).flatMap(([level, seen]) =>
       gauge(`${format.level(level)} VaR breached`, 1 - level, seen[step], trials)),
+    ...hedgeGauges(record.hedges, horizon),
     record.reason ? element("p", { className: tone ? `toned ${tone}` : "muted" }, record.reason) : "",
   );
   byId("calibration-note").textContent = `whole panel · last ${format.count(record.scored[step])} at ${format.bars(horizon)}`;

@@ -19,6 +19,8 @@ export const share = (value, decimals = 1, signed = false) =>
   `${fixed(100 * value, decimals, signed)}%`;
 export const level = (value) => `${+(100 * value).toFixed(4)}%`;
 export const bars = (number) => `${count(number)} bar${number === 1 ? "" : "s"}`;
+export const some = (names, most = 6) =>
+  names.slice(0, most).join(", ") + (names.length > most ? ` and ${count(names.length - most)} more` : "");
 
 /** A formatter of moves, with enough decimals for two figures of a typical one. */
 export function mover(isShare, typical) {

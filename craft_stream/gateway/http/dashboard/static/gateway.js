@@ -2,6 +2,7 @@
 
 const SHORTEST_WAIT = 250;
 const LONGEST_WAIT = 4000;
+const MAX_BYTES = 64_000_000;
 
 export const token = {
   get: () => sessionStorage.getItem("token"),
@@ -75,7 +76,7 @@ export class Stream {
   #connect() {
     const url = new URL("v1/stream", location.href);
     url.protocol = url.protocol.replace("http", "ws");
-    url.search = new URLSearchParams({ panel: this.panel, on_slow: "latest", ack: true });
+    url.search = new URLSearchParams({ panel: this.panel, on_slow: "latest", ack: true, max_bytes: MAX_BYTES });
     if (token.get()) url.searchParams.set("token", token.get());
     this.#socket = new WebSocket(url);
     this.#socket.onmessage = (event) => this.#take(JSON.parse(event.data));

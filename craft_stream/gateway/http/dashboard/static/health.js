@@ -36,12 +36,17 @@ function assess({ forecast, status, connected, sentAsFresh, clockOffset, notice 
 
 function feedFacts({ forecast, status, clockOffset }, { label, tone }) {
   const { stale, flat, gaps, bars_since_gap: sinceGap, origins } = forecast.quality;
+  const { young = [], left_out: leftOut = [], suspected_splits: splits = [] } = forecast.quality;
   const doubtful = [...new Set([...stale, ...flat])];
+  const named = (title, names, tone) => (names.length ? [[title, format.some(names, 3), tone]] : []);
   const published = Date.now() + clockOffset - Date.parse(forecast.freshness.published_at);
   return [
     ["State", [label, status?.bar && `${status.bar} bars`].filter(Boolean).join(" · "), tone],
     ["Published", `${format.age(published)} ago`],
-    ["Stale or flat", doubtful.join(", ") || "none", doubtful.length ? "warn" : ""],
+    ["Stale or flat", format.some(doubtful, 3) || "none", doubtful.length ? "warn" : ""],
+    ...named("Young", young, "warn"),
+    ...named("Left out", leftOut, "warn"),
+    ...named("Suspected splits", [...new Set(splits.map(({ symbol }) => symbol))], "bad"),
     ["Gaps in the input", gaps ? `${gaps}, the last ${format.bars(sinceGap)} ago` : "none"],
     ["History", `${format.count(origins)} origins`],
     ["Last refit", `${format.bars(forecast.diagnostics.refit_age)} ago`],

@@ -2,13 +2,14 @@
 
 import { drawFan, drawProfitAndLoss } from "./charts.js";
 import { byId, fillSelect } from "./dom.js";
-import { drawCalibration, drawSymbols, drawTiles } from "./figures.js";
+import { drawCalibration, drawTiles } from "./figures.js";
 import * as format from "./format.js";
 import { get, Stream, token } from "./gateway.js";
 import { drawAnalogs, drawCorrelation, drawCorrespondence, drawTimeline } from "./explanation.js";
 import { drawHealth } from "./health.js";
-import { drawLimits, drawPortfolioAlert, drawPositions } from "./portfolio.js";
+import { drawLimits, drawPortfolioAlert, drawPositions, positionList } from "./portfolio.js";
 import { addMove, drawStressForm, resetStress, runStress } from "./stress.js";
+import { drawSymbolNotes, drawSymbols, listedSymbols, symbolList } from "./symbols.js";
 import { makeView } from "./view.js";
 
 const SPAN = 250;
@@ -21,6 +22,7 @@ const STORED_PAUSE = 3000;
 
 const choice = Object.fromEntries(new URLSearchParams(location.search));
 const pause = (milliseconds) => new Promise((done) => setTimeout(done, milliseconds));
+const columnsOf = (symbols) => new Map(symbols.map((symbol, column) => [symbol, column]));
 const blank = () => ({ choice, rows: [], extras: {}, clockOffset: 0, showing: Promise.resolve() });
 
 /** Replaced as a whole when the panel changes, so that late answers land in the old one. */
@@ -57,6 +59,7 @@ function drawMarket(view) {
   drawAnalogs(view);
   drawCorrespondence(view);
   drawCorrelation(view);
+  drawSymbolNotes(view);
   drawFan(view);
   drawProfitAndLoss(view);
 }
@@ -91,8 +94,9 @@ async function loadStored(panelState) {
  */
 function loadExtras(panelState) {
   const wanted = () => {
-    const { symbol, horizon, forecast } = makeView({ ...panelState, forecast: panelState.incoming });
-    const others = forecast.symbols.filter((name) => name !== symbol).slice(0, CORRELATED - 1);
+    const view = makeView({ ...panelState, forecast: panelState.incoming });
+    const { symbol, horizon, forecast } = view;
+    const others = listedSymbols(view).filter((name) => name !== symbol).slice(0, CORRELATED - 1);
     const symbols = forecast.symbols.filter((name) => name === symbol || others.includes(name));
     return { seq: forecast.seq, symbol, horizon, symbols };
   };
@@ -102,7 +106,7 @@ function loadExtras(panelState) {
     const { stream } = panelState;
     const [scenarios, analogs, correspondence, correlation] = await Promise.all([
       stream.ask({ type: "scenarios", seq, count: SAMPLED_PATHS, values: "prices", symbols: [symbol] }),
-      stream.ask({ type: "analogs", seq, count: ANALOGS }),
+      stream.ask({ type: "analogs", seq, count: ANALOGS, symbols: [symbol] }),
       stream.ask({ type: "correspondence", seq }),
       stream.ask({ type: "correlation", seq, horizon, symbols }),
     ]);
@@ -126,9 +130,12 @@ async function rowsUntil(panelState, forecast) {
   const follows = reply && reply.epoch === panelState.epoch && reply.rows[0]?.seq === after + 1;
   if (reply && after && !follows) reply = await get("dashboard/history", query).catch(() => null);
   if (reply?.rows.at(-1)?.seq !== forecast.seq) {
-    return { rows: [{ time: forecast.time, last: forecast.last }] }; // fetched anew next time
+    const only = { time: forecast.time, last: forecast.last, columns: columnsOf(forecast.symbols) };
+    return { rows: [only] }; // fetched anew next time
   }
-  const rows = after && follows ? [...panelState.rows, ...reply.rows].slice(-SPAN) : reply.rows;
+  const columns = columnsOf(reply.symbols);
+  const fetched = reply.rows.map((row) => ({ ...row, columns }));
+  const rows = after && follows ? [...panelState.rows, ...fetched].slice(-SPAN) : fetched;
   return { rows, epoch: reply.epoch };
 }
 
@@ -211,6 +218,10 @@ for (const name of ["market", "portfolio"]) byId(`view-${name}`).onclick = () =>
 byId("stress").onsubmit = (event) => {
   event.preventDefault();
   addMove(makeView(state), state.stream);
+};
+symbolList.onchange = positionList.onchange = () => {
+  if (state.forecast && choice.view !== "portfolio") loadExtras(state);
+  draw();
 };
 byId("stress-clear").onclick = resetStress;
 new ResizeObserver(() => requestAnimationFrame(draw)).observe(byId("pnl-card"));

@@ -2,8 +2,9 @@
 
 import { byId, element, fillTable, row, tile } from "./dom.js";
 import * as format from "./format.js";
+import { Listing } from "./listing.js";
+import { flagsIn, splitText, tags } from "./symbols.js";
 
-const MOST_POSITIONS = 200;
 const MEASURES = { var: "VaR", es: "ES" };
 const ZONES = { green: ["good", "Green"], yellow: ["warn", "Yellow"], red: ["bad", "Red"] };
 const LIMIT_STATES = {
@@ -13,6 +14,8 @@ const LIMIT_STATES = {
   removed: ["", "removed"],
 };
 const NEARLY_USED = 0.9;
+
+export const positionList = new Listing("positions");
 
 const limitName = ({ measure, level, horizon }) => `${format.level(level)} ${MEASURES[measure]}, ${format.bars(horizon)}`;
 const limitTone = ({ state, use }) => (state === "within" && use > NEARLY_USED ? "warn" : LIMIT_STATES[state][0]);
@@ -40,7 +43,7 @@ function limitTile(limits) {
 function pricesTile({ status, reason, stale_bars: oldest, flat = [] }) {
   if (reason) return tile("Its prices", status === "stale" ? "Stale" : "Missing", reason, "bad");
   if (oldest) return tile("Its prices", "Carried", `the oldest for ${format.bars(oldest)}`, "warn");
-  if (flat.length) return tile("Its prices", "Some flat", flat.join(", "), "warn");
+  if (flat.length) return tile("Its prices", "Some flat", format.some(flat), "warn");
   return tile("Its prices", "Complete", "all from this bar");
 }
 
@@ -65,12 +68,14 @@ function problemsOf(name, risk) {
 }
 
 /** In either view: what is wrong with the chosen portfolio, and which others need a look. */
-export function drawPortfolioAlert({ forecast, portfolio, risk, stored }) {
+export function drawPortfolioAlert({ forecast, portfolio, risk, stored, bar }) {
   const problems = problemsOf(portfolio, risk);
   const others = Object.entries(forecast.portfolios).filter(([name, other]) => name !== portfolio && problemsOf(name, other).length);
   if (others.length > 2) problems.push(`Over a limit, stale or not measurable: ${others.map(([name]) => name).join(", ")}.`);
   else problems.push(...others.flatMap(([name, other]) => problemsOf(name, other)));
   const notes = [...(risk.warnings ?? [])];
+  const splits = (forecast.quality.suspected_splits ?? []).filter(({ symbol }) => risk.symbols?.includes(symbol));
+  if (splits.length) notes.push(format.some(splits.map((one) => splitText(one, bar)), 2));
   const newest = stored?.[portfolio];
   if (newest?.version > risk.version) {
     notes.push(`version ${newest.version} is stored and takes effect with forecast ${format.count(newest.from_seq)}; these figures are of version ${risk.version}`);
@@ -88,25 +93,27 @@ export function drawPositions({ forecast, risk, riskLevel, riskStep, loss, unit 
     risk.missing.includes(symbol) ? "no forecast"
       : risk.stale && Object.hasOwn(risk.stale, symbol) ? `${format.bars(risk.stale[symbol])} old`
         : risk.flat?.includes(symbol) ? "flat" : "";
-  const order = risk.symbols.map((_, i) => i).sort((a, b) =>
-    Boolean(doubt(risk.symbols[b])) - Boolean(doubt(risk.symbols[a])) || (shares ? Math.abs(shares[b]) - Math.abs(shares[a]) : 0));
-  const rows = order.slice(0, MOST_POSITIONS).map((i) => {
-    const symbol = risk.symbols[i];
-    return row({},
-      element("td", { className: "name", title: symbol }, symbol),
-      format.amount((risk.quantities ?? risk.weights)[i]),
-      element("td", { className: doubt(symbol) && "warn toned" },
-        [lasts.has(symbol) && format.price(lasts.get(symbol)), doubt(symbol)].filter(Boolean).join(" · ")),
-      shares ? loss(risk.exposures[i]) : "–",
-      shares ? loss(shares[i], true) : "–",
-      element("td", { className: "bar" }, shares ? meter(Math.abs(shares[i]) / largest, shares[i] < 0 ? "good" : "info") : ""));
-  });
-  if (shares) {
-    const net = risk.exposures.reduce((total, value) => total + value, 0);
-    rows.push(row({ className: "total" }, "Net", "", "", loss(net), loss(risk.es[riskLevel][riskStep], true), ""));
-  }
-  fillTable("positions", ["", risk.quantities ? "Quantity" : "Weight", "Last", "Exposure", `Part of ${format.level(riskLevel)} ES`, ""], rows);
-  const some = order.length > MOST_POSITIONS && `the largest ${MOST_POSITIONS} of ${format.count(order.length)}`;
+  const flagsOf = flagsIn(forecast);
+  const items = risk.symbols.map((name, i) => ({
+    name, flags: flagsOf(name), doubt: doubt(name), last: lasts.get(name),
+    amount: (risk.quantities ?? risk.weights)[i], exposure: risk.exposures?.[i], share: shares?.[i],
+  }));
+  items.sort((a, b) => Boolean(b.doubt) - Boolean(a.doubt) || (shares ? Math.abs(b.share) - Math.abs(a.share) : 0));
+  const makeRow = ({ name, flags, doubt, last, amount, exposure, share }) =>
+    row({},
+      element("td", { className: "name", title: name }, name, ...tags(name, flags.filter((flag) => ["young", "split?"].includes(flag)))),
+      format.amount(amount),
+      element("td", { className: doubt && "warn toned" }, [last !== undefined && format.price(last), doubt].filter(Boolean).join(" · ")),
+      shares ? loss(exposure) : "–",
+      shares ? loss(share, true) : "–",
+      element("td", { className: "bar" }, shares ? meter(Math.abs(share) / largest, share < 0 ? "good" : "info") : ""));
+  const net = risk.exposures?.reduce((total, value) => total + value, 0);
+  const totals = shares ? [row({ className: "total" }, "Net of all", "", "", loss(net), loss(risk.es[riskLevel][riskStep], true), "")] : [];
+  const columns = [
+    ["Symbol", "name"], [risk.quantities ? "Quantity" : "Weight", "amount", true], ["Last", "last", true],
+    ["Exposure", "exposure", true], [`Part of ${format.level(riskLevel)} ES`, "share", true], [""],
+  ];
+  const some = positionList.draw(columns, items, makeRow, totals);
   byId("positions-note").textContent = [`version ${risk.version}`, some, format.bars(risk.horizons[riskStep]), unit].filter(Boolean).join(" · ");
 }
 

@@ -28,7 +28,7 @@ export function drawStressForm({ forecast, risk, horizon }) {
     options.dataset.symbols = forecast.symbols;
     options.replaceChildren(...forecast.symbols.map((symbol) => new Option(symbol)));
   }
-  byId("stress-symbol").placeholder = risk.symbols?.[0] ?? forecast.symbols[0];
+  byId("stress-symbol").placeholder = risk.symbols?.find((symbol) => !risk.missing.includes(symbol)) ?? forecast.symbols[0];
   byId("stress-unit").textContent = forecast.returns.kind === "simple" ? "%" : "";
   byId("stress-note").textContent = `over ${format.bars(horizon)}`;
 }
@@ -80,6 +80,7 @@ export async function runStress(view, stream) {
 export function addMove(view, stream) {
   const symbol = byId("stress-symbol").value || byId("stress-symbol").placeholder;
   const size = byId("stress-move").valueAsNumber;
+  if (view.forecast.quality.left_out?.includes(symbol)) return showMessage(`${symbol} is not forecast: it is too new, or has ended.`, "bad toned");
   if (!view.forecast.symbols.includes(symbol)) return showMessage(`The panel has no symbol “${symbol}”.`, "bad toned");
   if (view.forecast.returns.kind === "simple" && size <= -100) return showMessage("A price cannot fall by 100% or more.", "bad toned");
   moves.set(symbol, size);

@@ -30,6 +30,7 @@ export function makeView({ forecast, rows, extras, choice, status, stored }) {
   return {
     forecast, rows, extras, symbol, portfolio, horizon, step, risk, riskLevel, riskIsShare,
     stored,
+    absentSymbol: choice.symbol !== symbol && choice.symbol,
     portfolios: [equal, ...named],
     riskStep: nearest(risk.horizons, horizon),
     unit: (!riskIsShare && risk.currency) || "",
@@ -42,6 +43,17 @@ export function makeView({ forecast, rows, extras, choice, status, stored }) {
     move: mover(isShare, widths[widths.length >> 1] / 4),
     loss: mover(riskIsShare, risk.var[riskLevel]?.[0] ?? risk.limits[0]?.limit ?? 1),
   };
+}
+
+/** A symbol's price in each row, or null. Those before a split are in the terms of the last row. */
+export function closesOf(rows, symbol) {
+  let split = 1;
+  return rows.toReversed().map(({ columns, last, splits = [] }) => {
+    const close = last[columns.get(symbol)] ?? null;
+    const restated = close === null ? null : close / split;
+    for (const [name, ratio] of splits) if (name === symbol) split *= ratio;
+    return restated;
+  }).reverse();
 }
 
 /** The chosen portfolio's realised P&L and stated VaR in a row of history, or null. */
