@@ -14,12 +14,12 @@ from craft_stream.files.assemble.chunks import rows_per_chunk
 from craft_stream.files.assemble.data_quality import DataQuality
 from craft_stream.files.assemble.intake import Progress
 from craft_stream.files.assemble.splits import jump_warnings
-from craft_stream.files.assemble.spool import Scratch
 from craft_stream.files.formats.source_files import find_sources
 from craft_stream.files.layout.inputs import inputs_from_frames
 from craft_stream.files.loading import Loader, PanelChunks
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows.records import MEASURES, Records
+from craft_stream.files.scratch import Scratch
 from craft_stream.files.settings import ReadSettings
 from craft_stream.files.size_limits import MAX_BARS
 from craft_stream.market.bars import Bar, PastPrices

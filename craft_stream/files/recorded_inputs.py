@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from craft_stream.files.assemble.spool import Scratch
+from craft_stream.files.scratch import Scratch
 from craft_stream.market.actions import Action
 from craft_stream.market.bars import NO_INPUTS, Bar, Inputs
 from craft_stream.market.events import Event

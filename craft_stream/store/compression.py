@@ -1,7 +1,5 @@
 """Snapshots as Redis holds them: deflated, to about half their size."""
 
-from contextlib import suppress
-
 from isal import isal_zlib
 
 _MAGIC = b"CRFZ"
@@ -14,6 +12,8 @@ def compress(snapshot: bytes) -> bytes:
 def decompress(stored: bytes) -> bytes:
     """Anything else is returned as it is: a plain snapshot, or damage that its parser names."""
     if stored.startswith(_MAGIC):
-        with suppress(isal_zlib.error):
+        try:
             return isal_zlib.decompress(memoryview(stored)[len(_MAGIC) :])
+        except isal_zlib.IsalError:  # type: ignore[misc]
+            return stored
     return stored

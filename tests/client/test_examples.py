@@ -11,12 +11,13 @@ import tomllib
 from craft_stream.protocol.positions import PortfolioSettings
 from tests.support.browser import required
 from tests.support.desk import ROOT, check_against_schema, in_loop, line_with, open_desk
+from tests.support.digits import as_published
 
 EXAMPLES = ROOT / "examples"
 
 
 def equal_var(forecast):
-    return forecast.message()["portfolios"]["equal"]["var"]["0.99"][0]
+    return as_published(forecast.message()["portfolios"]["equal"]["var"]["0.99"][0])
 
 
 @in_loop

@@ -2,6 +2,7 @@ from craft_stream.market.times import SECOND, format_time
 from craft_stream.model.engine import MODEL_VERSION
 from craft_stream.store.keys import panel_keys
 from tests.support.desk import in_loop, open_desk
+from tests.support.digits import as_published
 
 
 @in_loop
@@ -18,7 +19,7 @@ async def test_a_forecast_is_found_by_seq_or_time_and_names_its_model(valkey):
             return format_time(panel.forecasts[seq].time + later * SECOND)
 
         old = await found(seq=17, symbols="BBB")
-        assert old["returns"]["mean"] == panel.forecasts[17].mean[:, [1]].tolist()
+        assert old["returns"]["mean"] == as_published(panel.forecasts[17].mean[:, [1]])
         assert not old["freshness"]["fresh"] and (await found(seq=30))["freshness"]["fresh"]
         for seq in (11, 12, 19, 30):
             assert [(await found(time=time_of(seq, later)))["seq"] for later in (0, 59)] == [

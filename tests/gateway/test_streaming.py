@@ -11,6 +11,7 @@ from craft_stream.client.parts import join
 from craft_stream.gateway.stream import channel
 from craft_stream.store.reader import Reader
 from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
+from tests.support.digits import as_published
 
 both_ways = pytest.mark.parametrize("stateless", [False, True], ids=["embedded", "stateless"])
 
@@ -115,7 +116,7 @@ async def test_choosing_symbols_horizons_and_sections(valkey):
         assert (await desk.get(f"/v1/panels/main/forecast?{query}")).json() == chosen
     assert (chosen["symbols"], chosen["horizons"]) == (["CCC", "AAA"], [3, 1])
     assert chosen["last"] == panel.bars[-1].close[[2, 0]].tolist()
-    assert chosen["returns"]["quantiles"] == panel.forecasts[1].quantiles[::-2, ::-2].tolist()
+    assert chosen["returns"]["quantiles"] == as_published(panel.forecasts[1].quantiles[::-2, ::-2])
     assert whole.keys() - chosen.keys() == {"prices", "diagnostics", "track_record"}
     equal, portfolio = (whole["portfolios"][name] for name in ("equal", "desk"))
     assert chosen["portfolios"]["equal"]["es"]["0.99"] == equal["es"]["0.99"][::-2]
@@ -161,7 +162,7 @@ async def test_a_bad_choice_made_before_the_panel_existed_is_still_refused(valke
 
 @in_loop
 async def test_a_forecast_over_a_mebibyte_reaches_a_stock_client_in_parts(valkey):
-    symbols = tuple(f"S{number}" for number in range(60))
+    symbols = tuple(f"S{number}" for number in range(100))
     async with open_desk(valkey) as desk:
         panel = await desk.panel(symbols=symbols, quantiles=np.arange(1, 200) / 200).until(1)
         client = await desk.subscribe()
@@ -172,7 +173,7 @@ async def test_a_forecast_over_a_mebibyte_reaches_a_stock_client_in_parts(valkey
     assert [part["part"] for part in parts] == list(range(1, parts[0]["parts"] + 1))
     assert np.shape(parts[-1]["prices"]["quantiles"]) == (3, len(parts[-1]["symbols"]), 199)
     joined = join(parts)
-    assert joined["returns"]["quantiles"] == panel.forecasts[1].quantiles.tolist()
+    assert joined["returns"]["quantiles"] == as_published(panel.forecasts[1].quantiles)
     assert joined == whole.json() | {"part": 1, "parts": 1}
 
 

@@ -7,6 +7,7 @@ from craft_stream.errors import InputError
 from craft_stream.market.times import HOUR
 from craft_stream.model.engine import MODEL_VERSION, Engine
 from craft_stream.store.meta import FORMAT_VERSION
+from tests.support.digits import as_published
 from tests.support.redis_servers import RedisServer
 from tests.support.workers import (
     KEYS,
@@ -86,7 +87,7 @@ def test_changed_settings_rebuild_from_the_journal_and_seq_goes_on(stored, caplo
     oracle = Engine(spec.symbols, spec.model)
     for bar in bars(STORED_BARS + 10)[-210:]:
         forecast = oracle.update(bar).forecast
-    assert orjson.loads(after[-1])["returns"]["quantiles"] == forecast.quantiles.tolist()
+    assert orjson.loads(after[-1])["returns"]["quantiles"] == as_published(forecast.quantiles)
     assert stored_counts(stored.client) == oracle.counts()
 
 
@@ -101,7 +102,7 @@ def test_new_quantiles_and_a_new_seed_keep_all_that_was_learnt(stored, caplog):
         forecast = oracle.update(bar).forecast
     newest = orjson.loads(stored_forecasts(stored.client)[-1])
     assert newest["levels"] == [0.2, 0.99]
-    assert newest["returns"]["quantiles"] == forecast.quantiles.tolist()
+    assert newest["returns"]["quantiles"] == as_published(forecast.quantiles)
 
 
 def test_seq_goes_on_even_if_the_new_settings_must_warm_up_first(valkey):

@@ -130,7 +130,15 @@ class Panel:
         await self._end.wait()
 
     async def step(
-        self, count=1, *, flush=True, after_gap=False, silent=(), splits=None, inputs=None, **options
+        self,
+        count=1,
+        *,
+        flush=True,
+        after_gap=False,
+        silent=(),
+        splits=None,
+        inputs=None,
+        **options,
     ):
         await self._ready.wait()
         for _ in range(count):

@@ -22,6 +22,7 @@ def study_of(closes, gaps=(), **settings):
         timed=False,
         bar_size=None,
         guess=None,
+        recorded=None,
         warnings_given=lambda *_: [],
         progress=0.0,
         bars=lambda: iter(bars),

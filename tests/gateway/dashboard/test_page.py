@@ -12,6 +12,7 @@ from craft_stream.protocol import limits as protocol_limits
 from craft_stream.store.reader import Reader
 from tests.support.browser import browser_page
 from tests.support.desk import PORTFOLIO, eventually, in_loop, open_desk
+from tests.support.digits import as_published
 from tests.support.redis_servers import free_port
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -40,7 +41,7 @@ async def check_history(page, panel, column):
     await eventually(has_paths)
     [price], [median] = await traces(page, "fan", "price"), await traces(page, "fan", "median")
     assert price["y"] == [bar.close[column] for bar in panel.bars[-30:]]
-    assert median["y"][1:] == newest.price_quantiles[:, column, 5].tolist()
+    assert median["y"][1:] == as_published(newest.price_quantiles[:, column, 5])
 
 
 async def check_portfolio_view(page, forecast):

@@ -17,6 +17,7 @@ from craft_stream.errors import InputError
 from craft_stream.market.ticks import Trade
 from craft_stream.market.times import SECOND
 from tests.support.desk import ROOT, open_desk
+from tests.support.digits import as_published
 from tests.support.kafka import Broker, gate
 from tests.support.live import (
     assert_true_to_tape,
@@ -201,4 +202,4 @@ async def test_the_example_forwards_forecasts_to_a_topic(valkey, tmp_path):
         sent = panel.forecasts[seq].message()
         found = json.loads(message.value)
         assert (message.key, found["seq"], found["schema"]) == (b"main", seq, 1)
-        np.testing.assert_allclose(found["returns"]["quantiles"], sent["returns"]["quantiles"])
+        assert found["returns"]["quantiles"] == as_published(sent["returns"]["quantiles"])

@@ -12,6 +12,7 @@ from craft_stream import Forecaster, read_history
 from craft_stream.cli.main import app
 from craft_stream.errors import InputError
 from craft_stream.store.keys import panel_keys
+from tests.support.digits import as_published
 from tests.support.panels import garch_closes, write_closes
 from tests.support.workers import SMALL, SMALL_FLAGS
 
@@ -72,9 +73,9 @@ def test_it_forecasts_as_a_forecaster_with_the_same_calendars(monkeypatch):
         model.learn_one(bar)
         forecasts += [model.forecast()] if model.ready else []
     messages = read("out.jsonl")
-    assert [one["returns"]["quantiles"] for one in messages] == [
-        one.quantiles.tolist() for one in forecasts
-    ]
+    assert [one["returns"]["quantiles"] for one in messages] == as_published(
+        [one.quantiles for one in forecasts]
+    )
     assert any(one["events"] for one in messages)
 
 

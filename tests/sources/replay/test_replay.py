@@ -30,6 +30,7 @@ from craft_stream.store.connection import connect_url
 from craft_stream.store.keys import panel_keys
 from craft_stream.store.portfolio_hash import PortfolioHash
 from craft_stream.worker import ownership
+from tests.support.digits import as_published
 from tests.support.panels import garch_closes, write_closes
 from tests.support.redis_servers import free_port
 from tests.support.workers import SMALL_FLAGS, SPEC, stored_forecasts, unbroken
@@ -64,7 +65,7 @@ def assert_complete(path):
     messages = [json.loads(line) for line in path.read_bytes().splitlines()]
     assert [message["seq"] for message in messages] == list(range(1, FORECASTS + 1))
     for message, forecast in zip(messages, engine_forecasts(), strict=True):
-        assert message["returns"]["quantiles"] == forecast.quantiles.tolist()
+        assert message["returns"]["quantiles"] == as_published(forecast.quantiles)
 
 
 def test_out_gets_every_forecast_and_nothing_else_is_left(tmp_path):
@@ -255,8 +256,8 @@ def test_parquet_holds_the_engines_numbers_also_after_a_resume(tmp_path):
         rows = forecasts.set_index(["seq", "horizon", "symbol"]).loc[expected.seq]
         row = rows.loc[(2, "S1")]
         assert row["time"].value == expected.time
-        assert row["return_q0.05"] == expected.quantiles[1, 1, 2]
-        assert row["price_q0.99"] == expected.price_quantiles[1, 1, -1]
+        assert row["return_q0.05"] == as_published(expected.quantiles[1, 1, 2])
+        assert row["price_q0.99"] == as_published(expected.price_quantiles[1, 1, -1])
         assert (
             row["desk_var_0.99"]
             == expected.portfolio(weights={"S1": -2}).message()["var"]["0.99"][1]
