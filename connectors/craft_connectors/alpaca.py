@@ -1,16 +1,19 @@
-"""Alpaca US stocks: trades with their conditions, corrections and cancels, and bars."""
+"""Alpaca US stocks: trades with their conditions, corrections and cancels; bars; actions."""
 
 import os
 import re
 from collections.abc import AsyncIterator, Iterator, Sequence
+from datetime import datetime
 from typing import Any
 from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo
 
 import orjson
 
 from craft_connectors.parsing import each_item, iso_time
 from craft_stream.clock import SYSTEM_CLOCK
 from craft_stream.errors import InputError
+from craft_stream.market.actions import Action
 from craft_stream.market.feed import (
     Candle,
     Feed,
@@ -25,7 +28,7 @@ from craft_stream.market.feed import (
     UnknownSymbolError,
 )
 from craft_stream.market.ticks import CANCEL, CORRECT, REGULAR, VOLUME_ONLY, Trade
-from craft_stream.market.times import DAY, HOUR, MINUTE, format_time
+from craft_stream.market.times import DAY, HOUR, MINUTE, format_time, from_datetime, to_datetime
 
 _KEY_VARIABLES = ("APCA_API_KEY_ID", "APCA_API_SECRET_KEY")
 _CHECK_KEYS = f"check {' and '.join(_KEY_VARIABLES)}"
@@ -46,6 +49,9 @@ _NOT_IN_PLAN = (408, 409, 410)
 # The history API knows a delayed stream by the name of its source, and refuses what is newer.
 _SOURCES_OF_DELAYED_TAPES = {"delayed_sip": "sip", "overnight": "boats"}
 _DELAY = 15 * MINUTE
+# Actions are listed by the day they are processed, which for a dividend is when it is paid.
+_PROCESSED_WITHIN = 90 * DAY
+_SYMBOLS_PER_REQUEST = 100
 
 
 class AlpacaFeed(Feed):
@@ -80,18 +86,27 @@ class AlpacaFeed(Feed):
         return each_item(items if isinstance(items, list) else [items], _events)
 
     async def candles(self, get: Get, symbol: str, size: int, start: int, end: int) -> list[Candle]:
-        query = {"timeframe": _TIMEFRAMES[size], "adjustment": "split"}
-        candles = [
-            Candle(iso_time(row["t"]), *(float(row[field]) for field in "hlcv"))
-            async for rows in self._pages(get, "bars", symbol, start, end - 1000, query)
-            for row in rows
-        ]
-        # Alpaca has no error for an unknown symbol: only a long silence gives it away.
-        if not candles and 5 * DAY <= end - start < 365 * DAY:
-            await self.candles(get, symbol, DAY, end - 365 * DAY, end)
-        elif not candles and end - start >= 365 * DAY:
-            raise UnknownSymbolError("Alpaca", symbol)
-        return candles
+        return await self._candles(get, symbol, size, start, end, "split")
+
+    async def traded_candles(
+        self, get: Get, symbol: str, size: int, start: int, end: int
+    ) -> list[Candle]:
+        return await self._candles(get, symbol, size, start, end, "raw")
+
+    async def actions(self, get: Get, symbols: Sequence[str], start: int, now: int) -> list[Action]:
+        first, last = (str(to_datetime(time).date()) for time in (start, now + _PROCESSED_WITHIN))
+        query = {"start": first, "end": last, "limit": 1000}
+        query["types"] = "forward_split,reverse_split,cash_dividend"
+        merged: dict[tuple[int, str], Action] = {}
+        for at in range(0, len(symbols), _SYMBOLS_PER_REQUEST):
+            batch = {"symbols": ",".join(symbols[at : at + _SYMBOLS_PER_REQUEST])}
+            async for reply in _replies(get, "/v1/corporate-actions", query | batch):
+                for action in _actions(reply["corporate_actions"] or {}):
+                    if earlier := merged.get(action[:2]):
+                        split = earlier.split if action.split == 1 else action.split
+                        action = Action(*action[:2], split, earlier.dividend + action.dividend)
+                    merged[action[:2]] = action
+        return [action for action in merged.values() if action.time >= start]
 
     async def trades(
         self, get: Get, symbol: str, start: int, end: int, last_id: int
@@ -111,6 +126,22 @@ class AlpacaFeed(Feed):
         if status in (400, 422) and "invalid symbol" in message:
             raise UnknownSymbolError("Alpaca", symbol)
 
+    async def _candles(
+        self, get: Get, symbol: str, size: int, start: int, end: int, adjustment: str
+    ) -> list[Candle]:
+        query = {"timeframe": _TIMEFRAMES[size], "adjustment": adjustment}
+        candles = [
+            Candle(iso_time(row["t"]), *(float(row[field]) for field in "hlcv"))
+            async for rows in self._pages(get, "bars", symbol, start, end - 1000, query)
+            for row in rows
+        ]
+        # Alpaca has no error for an unknown symbol: only a long silence gives it away.
+        if not candles and 5 * DAY <= end - start < 365 * DAY:
+            await self.candles(get, symbol, DAY, end - 365 * DAY, end)
+        elif not candles and end - start >= 365 * DAY:
+            raise UnknownSymbolError("Alpaca", symbol)
+        return candles
+
     async def _pages(
         self, get: Get, kind: str, symbol: str, start: int, end: int, query: dict[str, Any]
     ) -> AsyncIterator[list[dict[str, Any]]]:
@@ -122,12 +153,30 @@ class AlpacaFeed(Feed):
                 return
         span = {"start": format_time(start), "end": format_time(end)}
         query = query | span | {"symbols": symbol, "feed": tape, "limit": 10_000}
-        while True:
-            reply = await get(f"/v2/stocks/{kind}", query)
+        async for reply in _replies(get, f"/v2/stocks/{kind}", query):
             yield (reply[kind] or {}).get(symbol) or []
-            if not (token := reply.get("next_page_token")):
-                return
-            query = query | {"page_token": token}
+
+
+async def _replies(get: Get, path: str, query: dict[str, Any]) -> AsyncIterator[dict[str, Any]]:
+    while True:
+        yield (reply := await get(path, query))
+        if not (token := reply.get("next_page_token")):
+            return
+        query = query | {"page_token": token}
+
+
+def _actions(by_type: dict[str, list[dict[str, Any]]]) -> Iterator[Action]:
+    """Rows that are not complete yet are passed over."""
+    for kind in ("forward_splits", "reverse_splits", "cash_dividends"):
+        for row in by_type.get(kind) or ():
+            if not row.get("ex_date"):
+                continue
+            date = datetime.fromisoformat(row["ex_date"])
+            time = from_datetime(date.replace(tzinfo=ZoneInfo("America/New_York")))
+            if kind == "cash_dividends":
+                yield Action(time, row["symbol"], dividend=float(row.get("rate") or 0))
+            elif row.get("new_rate") and row.get("old_rate"):
+                yield Action(time, row["symbol"], float(row["new_rate"]) / float(row["old_rate"]))
 
 
 def _keys() -> list[str]:

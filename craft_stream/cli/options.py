@@ -33,6 +33,15 @@ class GivenValues(dict[str, Any]):
 
     config_saved_at: int | None = None
     """When the config file was last saved, if there is one."""
+    config: Path | None = None
+    known_keys: frozenset[str] = frozenset()
+    overridden: frozenset[str] = frozenset()
+    """The keys that a flag or a variable gave."""
+
+    def read_again(self) -> dict[str, Any]:
+        """With the config file as it is now."""
+        saved = read_config(self.config, set(self.known_keys)) if self.config else {}
+        return saved | {key: self[key] for key in self.overridden}
 
 
 def variable_name(key: str) -> str:
@@ -129,6 +138,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
         if config:
             values |= read_config(config, set(fields))
             values.config_saved_at = config.stat().st_mtime_ns
+            values.config, values.known_keys = config, frozenset(fields)
         places = {key: flag_name(key) for key in flagged} | {k: f"{config}: {k}" for k in values}
         for key in flagged:
             if (given := arguments.pop(key)) is not None:
@@ -137,6 +147,9 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
             elif given := os.environ.get(variable_name(key)):
                 values[key] = given
                 places[key] = variable_name(key)
+            else:
+                continue
+            values.overridden |= {key}
         for name, group in groups.items():
             own = {key: value for key, value in values.items() if key in group.model_fields}
             arguments[name] = group.parse(own, places)

@@ -150,6 +150,19 @@ class BarBuilder:
         self._states["last"] = self._states["sampled"] = np.where(priced, bar.close, before["last"])
         self._states["last_time"] = np.where(priced, bar.time - 1, before["last_time"])
 
+    def take_symbols(self, columns: list[int]) -> None:
+        """Go on with the symbols now at ``columns``, where -1 stands for a new one."""
+        places = np.full(len(self._states), -1)
+        for place, column in enumerate(columns):
+            if column >= 0:
+                places[column] = place
+        self._states = np.append(self._states, bar_kernel.new_state(1))[columns]
+        ticks, order = self._take_pending()
+        for own in (ticks, self._unverified):
+            own.symbol[:] = places[own.symbol]
+        self._put_pending(ticks[ticks.symbol >= 0], order[ticks.symbol >= 0])
+        self._unverified = self._unverified[self._unverified.symbol >= 0]
+
     def state(self) -> bytes:
         """All that ``restore`` needs. The counters are not part of it."""
         ticks, order = self._take_pending()

@@ -19,10 +19,13 @@ from typing import Any, NamedTuple, Protocol
 
 from craft_stream.clock import Clock
 from craft_stream.errors import InputError
+from craft_stream.market.actions import Action
 from craft_stream.market.settings import FeedSettings
 from craft_stream.market.ticks import NO_ID, Quote, Rejected, Trade
 
 ENTRY_POINT_GROUP = "craft_stream.feeds"
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
+"""What a feed raises on a reply that is not as documented."""
 
 Get = Callable[[str, Mapping[str, Any]], Awaitable[Any]]
 """Takes a path and a query, and gives the reply's JSON. It paces and retries by itself."""
@@ -146,6 +149,18 @@ class Feed:
         self, get: Get, symbol: str, size: int, start: int, end: int
     ) -> Iterable[Candle]:
         """The candles that open in [start, end), in any order. Others do no harm."""
+        raise NotImplementedError
+
+    async def traded_candles(
+        self, get: Get, symbol: str, size: int, start: int, end: int
+    ) -> Iterable[Candle]:
+        """Not adjusted for splits, where those of ``candles`` are."""
+        return await self.candles(get, symbol, size, start, end)
+
+    async def actions(
+        self, get: Get, symbols: Sequence[str], start: int, now: int
+    ) -> Iterable[Action]:
+        """The splits and dividends from ``start`` on, also those that are only announced."""
         raise NotImplementedError
 
     def trades(

@@ -31,6 +31,9 @@ class Calendars:
         self._next_ends = next_ends
         self._checked: tuple[ActionCalendar, int | None] | None = None
 
+    def with_actions(self, actions: ActionCalendar) -> "Calendars":
+        return Calendars(self.events, actions, self._next_ends)
+
     def annotate(self, bar: Bar, engine: Engine) -> Bar:
         """The bar as ``engine`` should be given it next."""
         if not (self.events or self.actions or self._next_ends):

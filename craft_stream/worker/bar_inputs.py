@@ -35,6 +35,8 @@ class BarInputs:
         self._symbols: tuple[str, ...] | None = None
         self._pasts: Mapping[str, PastPrices] = {}
         self._adjusted: Collection[str] = ()
+        self._split_jumps: dict[str, float] = {}
+        """Of the symbols that have split and not traded since."""
 
     def set_symbols(
         self,
@@ -45,16 +47,16 @@ class BarInputs:
         """Bars are for these from now on. ``pasts`` are as traded, but for the ``adjusted``."""
         self._symbols, self._pasts, self._adjusted = symbols, pasts, adjusted
 
-    def annotate(self, bar: Bar, adjusted: Collection[str] = ()) -> Bar:
-        """The prices of the ``adjusted`` symbols already allow for this bar's actions."""
+    def annotate(self, bar: Bar) -> Bar:
         engine = self._engine
         if self._symbols and self._symbols != engine.symbols:
             bar = replace(bar, inputs=bar.inputs._replace(change=self._change(self._symbols)))
         bar = self.calendars.annotate(bar, engine)
         if bar.inputs.actions:
-            due = [one for one in bar.inputs.actions if one.symbol not in adjusted]
-            actions = tuple(one for one in due if self._can_apply(one, bar))
-            bar = self._without_splits_in_variance(_with_actions(bar, actions))
+            actions = tuple(one for one in bar.inputs.actions if self._can_apply(one, bar))
+            bar = _with_actions(bar, actions)
+        if bar.inputs.actions or self._split_jumps:
+            bar = self._without_splits_in_variance(bar)
         if self._checked is not self.calendars.actions:
             self._checked = self.calendars.actions
             self._report_missed_splits(bar)
@@ -93,15 +95,16 @@ class BarInputs:
     def _without_splits_in_variance(self, bar: Bar) -> Bar:
         """Realised variance reaches back to the last close, which may be in the old shares."""
         last = self._engine.last
-        if bar.variance is None:
-            return bar
-        symbols = bar.inputs.change.after if bar.inputs.change else last.symbols
-        variance = bar.variance.copy()
         for action in bar.inputs.actions:
-            if action.split != 1 and action.symbol in last.symbols and action.symbol in symbols:
+            if action.split != 1 and action.symbol in last.symbols:
                 before = last.prices[last.symbols.index(action.symbol)]
-                column = symbols.index(action.symbol)
-                if variance[column] > (before - action.adjusted(before)) ** 2 / 2:
+                self._split_jumps[action.symbol] = before - action.adjusted(before)
+        symbols = bar.inputs.change.after if bar.inputs.change else last.symbols
+        variance = None if bar.variance is None else bar.variance.copy()
+        for column, symbol in enumerate(symbols):
+            if symbol in self._split_jumps and not np.isnan(bar.close[column]):
+                jump = self._split_jumps.pop(symbol)
+                if variance is not None and variance[column] > jump**2 / 2:
                     variance[column] = np.nan
         return replace(bar, variance=variance)
 

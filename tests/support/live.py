@@ -82,9 +82,9 @@ class Run:
 
 
 @asynccontextmanager
-async def running(server, panel_plans, clock=SYSTEM_CLOCK):
-    async with connect_url(server.url) as client, Worker(client) as worker:
-        task = asyncio.create_task(run_panels(worker, panel_plans, clock))
+async def running(server, panel_plans, clock=SYSTEM_CLOCK, config=None, worker_clock=SYSTEM_CLOCK):
+    async with connect_url(server.url) as client, Worker(client, clock=worker_clock) as worker:
+        task = asyncio.create_task(run_panels(worker, panel_plans, clock, config))
         try:
             yield Run(task, worker.reader)
         finally:

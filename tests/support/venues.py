@@ -336,6 +336,34 @@ class Alpaca(MockVenue):
     fills_quiet_candles = False
     keys = ("the-key", "the-secret")
     symbol_limit = 30
+    splits = ()
+    """Each is (symbol, ex-date, new shares per old one). The tape is as traded."""
+
+    def kind_of(self, path):
+        return "actions" if path == "/v1/corporate-actions" else super().kind_of(path)
+
+    def _actions(self, query):
+        rows = [
+            {
+                "symbol": symbol,
+                "new_rate": ratio,
+                "old_rate": 1,
+                "ex_date": day,
+                "process_date": day,
+            }
+            for symbol, day, ratio in self.splits
+            if symbol in query["symbols"].split(",") and query["start"] <= day <= query["end"]
+        ]
+        first = int(query.get("page_token", 0))
+        page = {"forward_splits": rows[first : first + 1]} if rows else {}
+        token = str(first + 1) if rows[first + 1 :] else None
+        return 200, {"corporate_actions": page, "next_page_token": token}
+
+    def _adjusted(self, symbol, row):
+        for own, day, ratio in self.splits:
+            if own == symbol and _time(row["t"]) < _time(f"{day}T05:00Z") <= self.now:
+                row = row | {field: row[field] / ratio for field in "ohlc"}
+        return row
 
     def _documented(self, text):
         return json.loads(next(line for line in self.lines if text in line))
@@ -374,6 +402,8 @@ class Alpaca(MockVenue):
     def rest(self, kind, path, query, headers):
         if (headers.get("APCA-API-KEY-ID"), headers.get("APCA-API-SECRET-KEY")) != self.keys:
             return 403, {"message": "forbidden."}
+        if kind == "actions":
+            return self._actions(query)
         tape = query.get("feed", "sip")
         if tape not in ("iex", "sip", "otc", "boats"):
             return 400, {"message": f"invalid feed: {tape}"}
@@ -390,6 +420,8 @@ class Alpaca(MockVenue):
                 for t, *values in self.candles(symbol, size)
                 if start <= t <= end
             ]
+            if query.get("adjustment", "raw") != "raw":
+                rows = [self._adjusted(symbol, row) for row in rows]
         first = int(query.get("page_token", 0))
         page = {symbol: rows[first : first + 100]} if rows else {}
         token = str(first + 100) if first + 100 < len(rows) else None

@@ -35,6 +35,15 @@ class Schedule:
             flag = "--actions" if self.events is None else "--events"
             raise InputError(f"{flag} needs bars with times, and these have none")
 
+    def check_splits(self, symbols: Sequence[str], model: ModelSettings) -> None:
+        spell = _speller(symbols)
+        for action in (self.actions or ()) if model.differences else ():
+            if action.split != 1 and spell(action.symbol) in symbols:
+                raise InputError(
+                    f"--actions: {action.symbol} splits at {format_time(action.time)}, but a split "
+                    "cannot be applied under --returns difference"
+                )
+
     def calendars(
         self, symbols: Sequence[str], timing: BarTiming, model: ModelSettings
     ) -> tuple[Calendars, list[str]]:
@@ -46,7 +55,7 @@ class Schedule:
             events = _event_calendar(self.events, symbols, spell, timing, warnings)
         if self.actions is not None:
             actions = _action_calendar(self.actions, symbols, spell, timing, warnings)
-            _check_splits(actions, model)
+            self.check_splits(symbols, model)
         next_ends = timing.next_ends if timing.foresees and model.adaptive else None
         return Calendars(events, actions, next_ends), warnings
 
@@ -125,15 +134,6 @@ def _action_calendar(
         for action in written
         if action.symbol not in unknown
     )
-
-
-def _check_splits(calendar: ActionCalendar, model: ModelSettings) -> None:
-    for action in calendar.actions if model.differences else ():
-        if action.split != 1:
-            raise InputError(
-                f"--actions: {action.symbol} splits at {format_time(action.time)}, but a split "
-                "cannot be applied under --returns difference"
-            )
 
 
 def _unknown_symbols(kind: str, unknown: Counter[str], n_left_out: int, n_rows: int) -> str:

@@ -13,6 +13,7 @@ from craft_stream.market.recording import Recorder
 from craft_stream.market.ticks import Ticks, Trade
 from craft_stream.market.times import DAY, format_time
 from craft_stream.market.watermark import FAR_FUTURE
+from craft_stream.portfolios.stored import PortfolioSet
 from craft_stream.sources.live.cursor import Checkpoint, encode_cursor
 from craft_stream.sources.live.panel_plans import PanelPlan
 from craft_stream.worker.pipeline import BarSink
@@ -35,7 +36,12 @@ logger = logging.getLogger(__name__)
 
 class BarPublisher:
     def __init__(
-        self, plan: PanelPlan, sink: BarSink, clock: Clock, stored_counters: Mapping[str, int]
+        self,
+        plan: PanelPlan,
+        sink: BarSink,
+        clock: Clock,
+        stored_counters: Mapping[str, int],
+        cursor: bytes | None,
     ) -> None:
         self._plan = plan
         self._sink = sink
@@ -43,17 +49,20 @@ class BarPublisher:
         self._counters = dict.fromkeys(_ALWAYS_SHOWN, 0)
         self._all_counters = [stored_counters, self._counters]
         self._index = {symbol: i for i, symbol in enumerate(plan.venue_symbols)}
-        self._cursor = sink.cursor
+        self._cursor = cursor
         self._has_gap = False
         # The warm-up only begins once every symbol has had a price.
         has_begun = sink.bars_until_forecast < plan.options.model.warmup
         self._unpriced = np.full(len(self._index), not has_begun)
         self._recorder = plan.record and Recorder(
-            plan.record, plan.spec.symbols, plan.bar_size, sink.last_time
+            plan.record, plan.spec.symbols, plan.bar_size, sink.last_time, plan.spec.is_open
         )
+        if self._recorder:
+            sink.watch_portfolios(self._record_positions)
 
     def close(self) -> None:
         if self._recorder:
+            self._sink.watch_portfolios(None)
             self._recorder.close()
 
     @property
@@ -64,7 +73,9 @@ class BarPublisher:
     def bars_until_forecast(self) -> int:
         return self._sink.bars_until_forecast
 
-    @property
+    def has_actions(self) -> bool:
+        return self._sink.inputs.calendars.actions is not None
+
     def unpriced(self) -> list[str]:
         """The symbols of a new panel that no bar has had a price for, as the venue spells them."""
         return list(compress(self._plan.venue_symbols, self._unpriced))
@@ -115,6 +126,10 @@ class BarPublisher:
             is_newest = bar is bars[-1] and now is not None and not self._is_superseded(bar, now)
             await self._update(bar, backfill=not is_newest)
 
+    def _record_positions(self, portfolios: PortfolioSet) -> None:
+        assert self._recorder
+        self._recorder.positions({name: one.encode() for name, one in portfolios.versions.items()})
+
     def _is_superseded(self, bar: Bar, now: int) -> bool:
         return self._plan.grid.end_of(bar.time) + self._plan.options.read.grace <= now
 
@@ -133,6 +148,7 @@ class BarPublisher:
                 format_time(bar.time),
             )
         self._unpriced &= np.isnan(bar.close)
+        bar = self._sink.inputs.annotate(bar)
         if self._recorder:
-            self._recorder.bar(bar)
+            self._recorder.bar(bar, self._sink.position.seq + 1)
         await self._sink.update(bar, cursor=self._cursor, counters=self.totals(), backfill=backfill)

@@ -73,21 +73,45 @@ def encode_cursor(counters: Mapping[str, int], checkpoint: Checkpoint | None) ->
 
 
 def decode_cursor(plan: PanelPlan, data: bytes | None, last_time: int | None) -> Cursor:
-    try:
-        fields = orjson.loads(data or encode_cursor({}, None))
-        is_old = fields["version"] == 1
-        stored = _StoredCursor.model_validate(_upgrade_version_1(fields) if is_old else fields)
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(
-            f"panel {plan.name!r}: its stored feed position is damaged, or is "
-            "from a newer craft-stream"
-        ) from None
+    stored = _parse(plan, data)
     builder = plan.new_builder()
     if stored.builder:
         builder.restore(orjson.dumps(stored.builder))
     elif last_time is not None:
         builder.skip_to(last_time, follows=True)
     return Cursor(builder, stored.venue or stored.log, stored.counters)
+
+
+def for_other_symbols(before: PanelPlan, data: bytes | None, after: PanelPlan) -> bytes | None:
+    """The symbols that stay keep their open bar and their last trade."""
+    builder, position, counters = decode_cursor(before, data, None)
+    if position is None:
+        return data
+    places = {symbol: column for column, symbol in enumerate(before.venue_symbols)}
+    builder.take_symbols([places.get(symbol, -1) for symbol in after.venue_symbols])
+    if isinstance(position, VenuePosition):
+        kept = {s: last for s, last in position.last_trades.items() if s in after.venue_symbols}
+        incomplete_until = position.incomplete_until
+        if set(after.venue_symbols) - places.keys():  # the open bar lacks the newcomers' trades
+            incomplete_until = max(incomplete_until, after.grid.end_of(position.complete_until))
+        position = VenuePosition(
+            complete_until=position.complete_until,
+            incomplete_until=incomplete_until,
+            last_trades=kept,
+        )
+    return encode_cursor(counters, Checkpoint(builder.state(), position))
+
+
+def _parse(plan: PanelPlan, data: bytes | None) -> _StoredCursor:
+    try:
+        fields = orjson.loads(data or encode_cursor({}, None))
+        is_old = fields["version"] == 1
+        return _StoredCursor.model_validate(_upgrade_version_1(fields) if is_old else fields)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(
+            f"panel {plan.name!r}: its stored feed position is damaged, or is "
+            "from a newer craft-stream"
+        ) from None
 
 
 def _upgrade_version_1(old: dict[str, Any]) -> dict[str, Any]:

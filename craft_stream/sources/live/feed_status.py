@@ -21,6 +21,13 @@ class FeedStatus:
         self._state: PanelState | None = None
         self._detail = ""
         self._logged_tenth = -1
+        self._warnings: dict[str, str] = {}
+
+    def warn(self, topic: str, text: str) -> None:
+        """Logged once, and part of the status until the topic's text is empty."""
+        if text and text != self._warnings.get(topic):
+            logger.warning("%s: %s.", self._plan.name, text)
+        self._warnings[topic] = text
 
     async def report(
         self,
@@ -32,6 +39,9 @@ class FeedStatus:
         remarks: Sequence[str] = (),
     ) -> None:
         """``down`` is why the feed is down, and ``doubt`` why its prices may be out of date."""
+        if (newest := self._sink.last_time) is not None:
+            self.warn("events", self._sink.inputs.calendars.run_out(newest) or "")
+        remarks = [*remarks, *self._warnings.values()]
         options = self._plan.options
         hours = self._plan.grid.hours
         silence = now - last_trade if last_trade != NEVER else 0

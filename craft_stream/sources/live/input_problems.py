@@ -30,7 +30,7 @@ class InputProblems:
         self._counted_before = publisher.totals()
 
     def see(self, trades: Sequence[Trade]) -> None:
-        if not self._unseen and not self._publisher.unpriced:
+        if not self._unseen and not self._publisher.unpriced():
             return
         for trade in trades:
             if trade.symbol in self._symbols:
@@ -48,7 +48,7 @@ class InputProblems:
 
     def summary(self) -> list[str]:
         """Empty once the input gives prices."""
-        unpriced = self._publisher.unpriced
+        unpriced = self._publisher.unpriced()
         if not unpriced and self._own_ticks:
             return []
         remarks = []

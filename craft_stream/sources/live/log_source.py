@@ -139,6 +139,8 @@ class LogSource:
     def _is_another_log(self, page: LogPage) -> bool:
         if self._position.keys() <= page.position.keys():
             return False
+        if self._plan.spec.is_open and self._position.keys() & page.position.keys():
+            return False  # a symbol has left, and its own stream with it
         logger.warning(
             "%s: its bars so far came from %s, and now come from %s. For another market, use "
             "another --panel name.",

@@ -2,21 +2,24 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from craft_stream.errors import InputError
+from craft_stream.files.schedules.settings import ScheduleSettings
 from craft_stream.market.builder import BarBuilder
 from craft_stream.market.candles import candle_size
 from craft_stream.market.feed import Feed, LibraryFeed, LogFeed, load_feed
 from craft_stream.market.hours import BarGrid
 from craft_stream.market.recording import check_recordable
 from craft_stream.market.settings import FeedSettings
+from craft_stream.market.times import DAY
 from craft_stream.model.settings import ModelSettings
 from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.settings import Settings, unknown_setting
+from craft_stream.sources.live.schedule_files import ScheduleFiles
 from craft_stream.sources.live.settings import LiveInputSettings
 from craft_stream.store.settings import PanelSettings, check_panel_name
 from craft_stream.worker.panel_spec import PanelSpec
@@ -29,6 +32,7 @@ class PanelOptions(NamedTuple):
 
     feed: FeedSettings
     read: LiveInputSettings
+    scheduled: ScheduleSettings
     model: ModelSettings
     panel: PanelSettings
     portfolios: PortfolioSettings
@@ -46,6 +50,7 @@ class PanelPlan:
     venue_symbols: tuple[str, ...]
     grid: BarGrid
     record: Path | None
+    schedule_files: ScheduleFiles
 
     @property
     def name(self) -> str:
@@ -62,10 +67,28 @@ class PanelPlan:
         return max(model.history + 2 * model.window, model.warmup)
 
     @property
+    def library_span(self) -> int:
+        """How long those bars may take."""
+        span = self.library_bars * self.bar_size
+        if self.options.read.calendar or self.feed.has_sessions:
+            # Enough for a market that trades a sixth of the time, and a long weekend.
+            span = (span * 3 // 2 if self.bar_size >= DAY else span * 6) + 5 * DAY
+        return span
+
+    @property
     def candle_size(self) -> int | None:
         """The interval of the venue's candles that bars are made from, if it has any."""
         has_hours = bool(self.options.read.calendar)
         return candle_size(self.feed, self.bar_size, has_hours) if self.feed.rest_url else None
+
+    def with_symbols(self, symbols: tuple[str, ...]) -> "PanelPlan":
+        read = self.options.read.model_copy(update={"symbols": symbols})
+        return replace(
+            self,
+            spec=replace(self.spec, symbols=symbols),
+            options=self.options._replace(read=read),
+            venue_symbols=tuple(map(self.feed.spell, symbols)),
+        )
 
     def new_builder(self) -> BarBuilder:
         options = self.options
@@ -137,7 +160,6 @@ def _plan(
     spelled = tuple(feed.spell(symbol) for symbol in symbols)
     if twice := _repeated(spelled):
         raise InputError(f"--symbols names {twice!r} twice")
-    options.portfolios.check(symbols, options.model.forecast_horizons)
     panel = options.panel
     spec = PanelSpec(
         panel.panel,
@@ -149,11 +171,16 @@ def _plan(
         grace=options.read.grace,
         keep_forecasts=panel.keep_forecasts,
     )
+    spec.check_portfolios()
     record = options.feed.record and Path(str(options.feed.record).replace("{panel}", panel.panel))
     if record:
         check_recordable(record, symbols, bar_size, spec.is_open)
     grid = BarGrid(bar_size, options.read.calendar)
-    return PanelPlan(spec, options, feed, spelled, grid, record)
+    scheduled = options.scheduled
+    files = ScheduleFiles(scheduled.events, scheduled.actions, options.read, options.model)
+    files.read()
+    files.schedule.check_splits(symbols, options.model)
+    return PanelPlan(spec, options, feed, spelled, grid, record, files)
 
 
 def _repeated(symbols: Sequence[str]) -> str | None:

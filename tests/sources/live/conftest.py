@@ -5,7 +5,7 @@ from craft_connectors.binance import BinanceFeed
 from craft_connectors.coinbase import CoinbaseFeed
 from craft_connectors.kraken import KrakenFeed
 from craft_stream.market.builder import warm_builder
-from craft_stream.sources.live import retries
+from craft_stream.sources.live import file_changes, retries
 from craft_stream.sources.live.venues import silence_monitor, venue_source, websocket
 from tests.support.venues import Alpaca
 
@@ -14,6 +14,7 @@ from tests.support.venues import Alpaca
 def brisk_venues(monkeypatch):
     """Mocks need no sparing. Every proxy variable names a closed port, to catch its use."""
     warm_builder()
+    monkeypatch.setattr(file_changes, "POLL_SECONDS", 0.03)
     monkeypatch.setattr(retries, "FIRST_DELAY", 0.02)
     monkeypatch.setattr(websocket, "_SEND_INTERVAL", 0.01)
     monkeypatch.setattr(silence_monitor, "IN_FLIGHT_SECONDS", 0.05)

@@ -328,7 +328,7 @@ async def test_a_delayed_tape_warms_up_from_its_source_and_joins_its_own_stream(
         await run.status(lambda status: status.position.seq)
         await venue.send([trade for trade in tape if trade.time > now - 10 * SECOND])
         bars = await run.bars(now)
-    assert {query["feed"] for _, query, _ in venue.requests} == {"sip"}
+    assert {query["feed"] for kind, query, _ in venue.requests if kind != "actions"} == {"sip"}
     assert len(bars) > 50 and "ahead of the feed" not in caplog.text
     assert_unbroken(bars)
     assert_true_to_tape(bars, tape, venue.pair)

@@ -1,7 +1,7 @@
 """Fetching one panel's past from its venue: bars from candles, or the trades themselves."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from craft_stream.errors import InputError, ServiceError
 from craft_stream.market.bars import Bar
 from craft_stream.market.candles import bars_from_candles
 from craft_stream.market.feed import (
+    MALFORMED,
     Candle,
     RequestRefusedError,
     TryAgainError,
@@ -17,7 +18,7 @@ from craft_stream.market.feed import (
 )
 from craft_stream.market.hours import bar_ends
 from craft_stream.market.ticks import NO_ID, Trade
-from craft_stream.market.times import DAY, MILLISECOND, MINUTE
+from craft_stream.market.times import MILLISECOND, MINUTE
 from craft_stream.market.watermark import NEVER
 from craft_stream.sources.live.panel_plans import PanelPlan
 from craft_stream.sources.live.venues.delistings import Delistings
@@ -29,7 +30,6 @@ MAX_TRADE_PAGES = 60
 _LAST_PRICE_CANDLES = 3000
 _WARM_UP_PATIENCE = 300.0
 _LIVE_PATIENCE = 10.0
-_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
 logger = logging.getLogger(__name__)
 
@@ -41,12 +41,20 @@ class PastBars(NamedTuple):
 
 
 class Backfill:
-    def __init__(self, plan: PanelPlan, venue: Venue, delistings: Delistings, clock: Clock) -> None:
+    def __init__(
+        self,
+        plan: PanelPlan,
+        venue: Venue,
+        delistings: Delistings,
+        clock: Clock,
+        has_actions: Callable[[], bool],
+    ) -> None:
+        """A panel that ``has_actions`` applies its own splits, so its candles are as traded."""
         self._plan = plan
         self._venue = venue
         self._delistings = delistings
         self._clock = clock
-        self._has_sessions = bool(plan.options.read.calendar) or plan.feed.has_sessions
+        self._has_actions = has_actions
 
     @property
     def listed_symbols(self) -> list[str]:
@@ -62,12 +70,13 @@ class Backfill:
             return None
         start = max(after - after % size, self._earliest_needed(until, size))
         patience = _LIVE_PATIENCE if until - start < 3 * plan.bar_size else _WARM_UP_PATIENCE
+        fetch = plan.feed.traded_candles if self._has_actions() else plan.feed.candles
         with self._doing_without("candles"):
             candles: dict[str, list[Candle]] = {symbol: [] for symbol in plan.venue_symbols}
             for symbol in self.listed_symbols:
                 with self._unless_delisted():
                     get = self._venue.rest.getter(symbol, patience)
-                    candles[symbol] += await plan.feed.candles(get, symbol, size, start, until)
+                    candles[symbol] += await fetch(get, symbol, size, start, until)
             if not plan.feed.omits_quiet_candles:
                 # Such a venue's history starts at its first candle, perhaps inside a bar.
                 first = min((row.start for rows in candles.values() for row in rows), default=start)
@@ -124,7 +133,7 @@ class Backfill:
             return await self._plan.feed.has_traded(get, symbol, start, end)
         except UnknownSymbolError:
             return False
-        except (NotImplementedError, TryAgainError, RequestRefusedError, ServiceError, *_MALFORMED):
+        except (NotImplementedError, TryAgainError, RequestRefusedError, ServiceError, *MALFORMED):
             return None
 
     async def _trades_of(self, symbol: str, last_id: int, start: int, end: int) -> list[Trade]:
@@ -140,12 +149,8 @@ class Backfill:
         return trades
 
     def _earliest_needed(self, until: int, candle_size: int) -> int:
-        bar_size = self._plan.bar_size
-        span = self._plan.library_bars * bar_size
-        if self._has_sessions:
-            # Enough for a market that trades a sixth of the time, and a long weekend.
-            span = (span * 3 // 2 if bar_size >= DAY else span * 6) + 5 * DAY
-        return max(self._plan.grid.start_of(until - min(span, MAX_CANDLES * candle_size)), 0)
+        span = min(self._plan.library_span, MAX_CANDLES * candle_size)
+        return max(self._plan.grid.start_of(until - span), 0)
 
     @contextmanager
     def _unless_delisted(self) -> Iterator[None]:
@@ -166,5 +171,5 @@ class Backfill:
             logger.warning("%s: going on without %s: %s.", name, what, error)
         except InputError:
             raise
-        except _MALFORMED as error:
+        except MALFORMED as error:
             logger.warning("%s: going on without %s: a reply is malformed (%r).", name, what, error)

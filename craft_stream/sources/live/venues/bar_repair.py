@@ -39,8 +39,10 @@ class BarRepair:
     ) -> list[Bar]:
         """Give the first bar the last price of each symbol that stopped trading before it.
 
-        A panel waits for every symbol's first price, so a delisted one would hold up the rest.
+        A fixed universe waits for every symbol's first price, so a delisted one would hold it up.
         """
+        if self._plan.spec.is_open:
+            return bars
         for symbol in sorted(set(unpriced) - self._looked_up):
             column = self._plan.venue_symbols.index(symbol)
             if not all(np.isnan(bar.close[column]) for bar in bars):

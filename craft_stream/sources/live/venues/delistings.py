@@ -1,21 +1,21 @@
 """The symbols of a panel that its venue no longer serves."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from craft_stream.market.feed import UnknownSymbolError
 from craft_stream.market.ticks import Trade
-from craft_stream.sources.live.bar_publisher import BarPublisher
 from craft_stream.sources.live.panel_plans import PanelPlan
 
 logger = logging.getLogger(__name__)
 
 
 class Delistings:
-    def __init__(self, plan: PanelPlan, publisher: BarPublisher) -> None:
+    def __init__(self, plan: PanelPlan, unpriced: Callable[[], list[str]]) -> None:
+        """``unpriced`` gives the symbols of a new panel that have had no price."""
         self.symbols: set[str] = set()
         self._plan = plan
-        self._publisher = publisher
+        self._unpriced = unpriced
 
     @property
     def remark(self) -> str:
@@ -25,16 +25,15 @@ class Delistings:
         """Raises ``error`` if the symbol may be a typing mistake, or was the panel's last."""
         if error.symbol in self.symbols:
             return
-        if error.symbol in self._publisher.unpriced and not error.is_delisted:
+        if error.symbol in self._unpriced() and not error.is_delisted:
             raise error
         self.symbols.add(error.symbol)
         if self.symbols.issuperset(self._plan.venue_symbols):
             raise error
-        logger.warning(
-            "%s: %s. It keeps its last price and is flagged stale; the other symbols go on.",
-            self._plan.name,
-            error,
-        )
+        fate = "keeps its last price and is flagged stale"
+        if self._plan.spec.is_open:
+            fate = "will be left out of the forecast"
+        logger.warning("%s: %s. It %s; the other symbols go on.", self._plan.name, error, fate)
 
     def relist_traded(self, trades: Sequence[Trade]) -> None:
         if self.symbols:

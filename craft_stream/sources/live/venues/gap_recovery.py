@@ -327,7 +327,7 @@ class GapRecovery:
             last_trades=self._seen.last_trades(),
         )
         checkpoint = Checkpoint(self._builder.state(), position) if resumable else None
-        unpriced = self._publisher.unpriced
+        unpriced = self._publisher.unpriced()
         bars = await self._repair.with_last_prices(bars, unpriced, are_candles=False)
         await self._publisher.publish(bars, self._venue_clock.now(), checkpoint)
 
@@ -337,7 +337,7 @@ class GapRecovery:
         if bars:
             if not past.follows:
                 self._publisher.mark_gap()
-            unpriced = self._publisher.unpriced
+            unpriced = self._publisher.unpriced()
             bars = await self._repair.with_last_prices(bars, unpriced, are_candles=True)
             is_final = bars[-1].time + self._plan.feed.candle_lag <= now
             await self._publisher.publish_past(bars, now if is_final else None)

@@ -45,9 +45,9 @@ class VenueSource:
         self._clock = clock
         self._status = status
         self._problems = InputProblems(plan, publisher)
-        self._delistings = Delistings(plan, publisher)
+        self._delistings = Delistings(plan, publisher.unpriced)
         self._queue = TradeQueue(plan.venue_symbols, self._problems, clock)
-        backfill = Backfill(plan, venue, self._delistings, clock)
+        backfill = Backfill(plan, venue, self._delistings, clock, publisher.has_actions)
         self._recovery = GapRecovery(plan, cursor, backfill, publisher, status, clock, venue.clock)
         self._monitor = SilenceMonitor(plan, venue, self._queue, backfill, clock)
         publisher.include_counters(self._queue.counters)

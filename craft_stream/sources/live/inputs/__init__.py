@@ -1,0 +1,1 @@
+"""What a live panel is given besides ticks: history, calendars, and changes of symbols."""
