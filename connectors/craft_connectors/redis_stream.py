@@ -7,7 +7,6 @@ from contextlib import suppress
 from difflib import get_close_matches
 from statistics import median_low
 from typing import Any
-from urllib.parse import quote
 
 from redis.exceptions import NoPermissionError, ResponseError
 
@@ -18,7 +17,6 @@ from craft_stream.market.feed import LogFeed, LogPage, TryAgainError
 from craft_stream.market.settings import FeedSettings
 from craft_stream.market.ticks import Rejected, Trade
 from craft_stream.market.times import MILLISECOND, MINUTE, SECOND
-from craft_stream.net import extra_certificates
 from craft_stream.store.connection import RedisAway, connect_url, redis_errors
 
 _PAGE = 2000
@@ -50,7 +48,7 @@ class RedisStreamFeed(LogFeed):
         problem = ""
         next_look = 0.0
         try:
-            async with connect_url(_trusting_certifi(self.url), "--feed-url") as client:
+            async with connect_url(self.url, "--feed-url") as client:
                 while True:
                     with redis_errors():
                         seconds, microseconds = await _server_time(client, next(iter(owners)))
@@ -82,12 +80,6 @@ class RedisStreamFeed(LogFeed):
                     )
         except RedisAway as error:
             raise TryAgainError(str(error)) from None
-
-
-def _trusting_certifi(url: str) -> str:
-    if not url.startswith("rediss:") or "ssl_ca_" in url or not (path := extra_certificates()):
-        return url
-    return f"{url}{'&' if '?' in url else '?'}ssl_ca_certs={quote(path)}"
 
 
 async def _why_unread(client: Any, keys: Sequence[str]) -> str:

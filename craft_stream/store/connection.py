@@ -15,6 +15,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from craft_stream.errors import InputError, ServiceError
+from craft_stream.net import extra_certificates
 from craft_stream.store.settings import DEFAULT_STATE_DIR, StoreSettings
 
 logger = logging.getLogger(__name__)
@@ -79,9 +80,15 @@ def address(url: str, flag: str = "--redis") -> str:
     return f"{parts.scheme}://{parts.hostname}{port}"
 
 
+def _trusting_certifi(url: str) -> str:
+    if not url.startswith("rediss:") or "ssl_ca_" in url or not (path := extra_certificates()):
+        return url
+    return f"{url}{'&' if '?' in url else '?'}ssl_ca_certs={quote(path)}"
+
+
 def _client(kind: Any, url: str) -> RedisClient:
     return kind.from_url(
-        url,
+        _trusting_certifi(url),
         protocol=2,
         socket_timeout=TIMEOUT_SECONDS,
         socket_connect_timeout=TIMEOUT_SECONDS,

@@ -13,6 +13,7 @@ from craft_stream.protocol.encoding import encode_forecast
 from craft_stream.protocol.messages import Source
 from craft_stream.protocol.positions import PortfolioSettings
 from craft_stream.store.meta import fingerprint
+from craft_stream.store.settings import KEPT_FORECAST_BYTES
 
 REPLAY = "replay"
 """The ``source`` of a panel that is fed from files."""
@@ -31,6 +32,7 @@ class PanelSpec:
     """Those of the config, which only seed the stored ones."""
     grace: int = 0
     keep_forecasts: int = 1000
+    keep_bytes: int | None = KEPT_FORECAST_BYTES
 
     @property
     def is_open(self) -> bool:

@@ -215,6 +215,7 @@ class Worker:
             snapshots=stored.snapshots,
             counts=recovered.engine.counts(),
             keep_forecasts=spec.keep_forecasts,
+            keep_bytes=spec.keep_bytes,
             monitor=monitor_fields,
             revision=portfolios.revision,
         )

@@ -170,6 +170,7 @@ def _plan(
         portfolios=options.portfolios,
         grace=options.read.grace,
         keep_forecasts=panel.keep_forecasts,
+        keep_bytes=panel.keep_bytes,
     )
     spec.check_portfolios()
     record = options.feed.record and Path(str(options.feed.record).replace("{panel}", panel.panel))

@@ -59,6 +59,7 @@ def replay_spec(
         played.history.timed,
         portfolios,
         keep_forecasts=panel.keep_forecasts,
+        keep_bytes=panel.keep_bytes,
     )
     spec.check_portfolios()
     return spec
