@@ -177,7 +177,7 @@ def test_the_public_surface_is_the_pinned_one():
 
 def test_the_manual_names_every_route_and_metric():
     docs = PINNED.parents[1] / "docs"
-    manual = (docs / "consuming.md").read_text() + (docs / "portfolios.md").read_text()
+    manual = (docs / "consuming.md").read_text()
     names = {line.split()[1] for line in surface() if line.startswith(("route ", "metric "))}
     assert not {name for name in names if f"`{name}`" not in manual}
 

@@ -101,4 +101,4 @@ async def test_the_manual(valkey, capsys):
         await desk.panel("ecb", tuple(symbols), portfolios=named, window=5).until(1)
         for code in blocks["python"]:
             await asyncio.to_thread(exec, code.replace("8765", str(desk.gateway.port)), {})
-    assert len(capsys.readouterr().out.splitlines()) == 6
+    assert len(capsys.readouterr().out.splitlines()) == 5

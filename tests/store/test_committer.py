@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 from craft_stream.errors import InputError
-from craft_stream.store import committer, connection, write_buffer
+from craft_stream.store import committer, connection, settings, write_buffer
 from craft_stream.store.committer import MAX_PENDING_BARS
 from craft_stream.store.reader import Reader
 from craft_stream.store.worker_report import decode_report
@@ -205,3 +205,14 @@ def test_a_foreign_entry_stops_the_panel_and_nothing_is_half_committed(any_redis
     with pytest.raises(InputError, match="another program"):
         drive_panel(any_redis.url, drive)
     assert record() == before
+
+
+@pytest.mark.parametrize(("given", "kept"), [({}, 5), ({"keep_forecasts": 20}, 20)])
+def test_kept_forecasts_are_bounded_in_bytes_unless_a_number_is_given(
+    valkey, monkeypatch, given, kept
+):
+    monkeypatch.setattr(settings, "KEPT_FORECAST_BYTES", 6 * len(unbroken(70)[0][-1]))
+    panel = settings.PanelSettings.parse(given)
+    spec = replace(SPEC, keep_forecasts=panel.keep_forecasts, keep_bytes=panel.keep_bytes)
+    drive_panel(valkey.url, lambda pipeline: feed(pipeline, 70), spec)
+    assert valkey.client.xlen(KEYS.forecasts) == kept

@@ -162,3 +162,6 @@ def test_tls_checks_the_certificate(tmp_path, monkeypatch):
             play(f"rediss://127.0.0.1:{port}", 60)
         play(f"rediss://127.0.0.1:{port}?ssl_ca_certs={cert}", 60)
         assert_unbroken(server.client, 60)
+        monkeypatch.setattr(connection, "extra_certificates", lambda: str(cert))
+        play(f"rediss://127.0.0.1:{port}", 70)
+        assert_unbroken(server.client, 70)
