@@ -58,7 +58,7 @@ async def resume_outputs(
     found.warnings = [
         f"the {what} have changed, but forecasts up to seq {seq} keep the old ones {where}."
         for what, at in changed_at.items()
-        if at >= seq
+        if at >= seq > panel.definition.rebuilt_at  # a rebuild has said as much
     ]
     if not obstacle:
         unchanged = [one for one in recent if one[0] > max(changed_at.values())]
