@@ -1,14 +1,19 @@
 """Identities among prices, such as a currency triangle or a basket and its members.
 
 What is left of an identity is noise in the quotes. It has little to do with volatility, and it is
-undone at the next bar, so it must not be rescaled from step to step like a return. On every path
-the identity is therefore made to hold exactly, and its own past noise is added back.
+soon undone, so it must not be rescaled from step to step like a return. On every path the identity
+is therefore made to hold exactly, and noise is added back as a moving average of quote errors n:
+
+    noise(t) = n(t) - θ n(t - 1),        n(t) = recent size × its hour's factor × u(t)
+
+Paths take their u from the past. Quotes are worst at certain hours, such as the daily rollover.
 """
 
 import numpy as np
 from numba import njit
 
 from craft_stream.arrays import Floats, Ints
+from craft_stream.market.times import HOUR
 from craft_stream.model.dependence.groups import Groups
 from craft_stream.model.dependence.series import ReturnSeries
 from craft_stream.model.snapshot import Stored, StoredForm
@@ -21,7 +26,11 @@ _EXACT = 1e-8
 _SPAN = 5
 _REVERTING = 1.6  # the size of a sum over _SPAN bars against one bar's; a random walk has over 2.2
 _SIZE_DECAY = 0.5 ** (1 / 24)
-_SIZE_LAG = 3  # so that a bad quote and its correction are measured against the same size
+_REVERSALS = 0.0, 0.3, 0.5, 0.7, 0.8, 0.9  # the θ that are tried
+_HOURS = 24
+_HOUR_RATE = 0.1  # of a factor, per day
+_HOUR_NOISE = 1.4  # a factor within this ratio of the median one is taken to equal it
+_SETTLING_ROWS = 500
 _LARGEST_SURPRISE = 5.0
 
 
@@ -32,7 +41,9 @@ class Identities(Stored):
     """
 
     form = StoredForm(
-        "identities", "group", "members", "in_prices", "_weights", "_log_index", "_sizes", "noise"
+        "identities",
+        *("group", "members", "in_prices", "_weights", "_log_index", "reversals", "errors"),
+        *("_sizes", "_hour_factors", "_this_hour", "shocks"),
     )
 
     def __init__(
@@ -43,20 +54,36 @@ class Identities(Stored):
         self.in_prices = in_prices
         self._weights = weights
         self._log_index = series.log_index.rows[-1, members].astype(float)
-        noise = self._noise_of(series, len(series))
-        self._sizes = np.tile(np.abs(noise[:50]).mean(axis=0), (_SIZE_LAG, 1))
-        """The noise's recent mean absolute value at each of the last few bars, oldest first."""
-        self.noise = ColumnWindow(series.times.capacity, (len(weights),), np.float32)
-        """Over its recent size, row for row with the series."""
-        self.noise.replace(_standardise(noise, self._sizes))
+        noise, times, count = self._noise_of(series, len(series)), series.times.rows, len(weights)
+        fits = [_errors(noise[-_ROWS:], np.full(count, one), np.zeros(count)) for one in _REVERSALS]
+        self.reversals = np.array(_REVERSALS)[np.abs(fits).mean(axis=1).argmin(axis=0)]
+        """θ"""
+        self.errors = np.zeros(count)
+        """n, at the newest bar."""
+        errors = _errors(noise, self.reversals, self.errors)
+        self._sizes = np.abs(errors[:50]).mean(axis=0)
+        self._hour_factors = np.ones((_HOURS, count))
+        self._this_hour = np.zeros(2 + count)
+        """The hour of the day, its bars so far, and their sums of |n| over the recent size."""
+        self._standardise(errors[:_SETTLING_ROWS], times[:_SETTLING_ROWS])
+        self.shocks = ColumnWindow(series.times.capacity, (count,), np.float32)
+        """u, row for row with the series."""
+        self.shocks.replace(self._standardise(errors, times))
 
-    @property
-    def sizes(self) -> Floats:
-        return self._sizes[0]
+    def sizes(self, ends: Ints) -> Floats:
+        """Of n in the bars with these ``ends``. They never fall, since risk must not."""
+        return np.maximum.accumulate(
+            self._sizes * _shrunk(self._hour_factors)[ends // HOUR % _HOURS]
+        )
 
     def update(self, series: ReturnSeries) -> None:
         """Learn the newest row."""
-        self.noise.push(_standardise(self._noise_of(series, 1), self._sizes)[0])
+        errors = _errors(self._noise_of(series, 1), self.reversals, self.errors)
+        self.shocks.push(self._standardise(errors, series.times.rows[-1:])[0])
+
+    def _standardise(self, errors: Floats, times: Ints) -> Floats:
+        state = self._sizes, self._hour_factors, self._this_hour
+        return _standardise(errors, times // HOUR % _HOURS, *state)
 
     def enforce(self, series: ReturnSeries, volatility: Floats) -> tuple[Floats, Floats]:
         """I - U W and U, where U is the least change, in volatilities, that adds one to W r.
@@ -84,21 +111,49 @@ def _price_changes(returns: Floats, prices: Floats) -> Floats:
     return prices * returns / np.maximum(1 + returns, 1e-6)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _standardise(noise, sizes):  # type: ignore[no-untyped-def]
-    """Each row over the lagged average of the sizes before it, which is advanced in place."""
-    standardised = np.empty(noise.shape, np.float32)
+@njit(cache=True, nogil=True)
+def _errors(noise, reversals, last):  # type: ignore[no-untyped-def]
+    """n(t) = noise(t) + θ n(t - 1). ``last`` is advanced in place."""
+    errors = np.empty(noise.shape)
     for row in range(len(noise)):
-        for q in range(noise.shape[1]):
-            lagged, newest = sizes[0, q], sizes[-1, q]
-            standardised[row, q] = min(max(noise[row, q] / (lagged + 1e-300), -200.0), 200.0)
-            size = abs(noise[row, q])
-            if newest > 0:
-                size = min(size, _LARGEST_SURPRISE * newest)
-            for lag in range(len(sizes) - 1):
-                sizes[lag, q] = sizes[lag + 1, q]
-            sizes[-1, q] = _SIZE_DECAY * newest + (1 - _SIZE_DECAY) * size
-    return standardised
+        for q in range(len(last)):
+            errors[row, q] = last[q] = noise[row, q] + reversals[q] * last[q]
+    return errors
+
+
+@njit(cache=True, nogil=True)
+def _shrunk(factors):  # type: ignore[no-untyped-def]
+    """Each hour's factor, moved towards the median one by up to the ratio that noise explains."""
+    shrunk = np.empty_like(factors)
+    for q in range(factors.shape[1]):
+        usual = np.median(factors[:, q])
+        for hour, factor in enumerate(factors[:, q]):
+            shrunk[hour, q] = min(max(usual, factor / _HOUR_NOISE), factor * _HOUR_NOISE)
+    return shrunk
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _standardise(errors, hours, sizes, factors, this_hour):  # type: ignore[no-untyped-def]
+    """u for each row, with the rest advanced in place. A factor learns once its hour is over."""
+    shocks, sums = np.empty(errors.shape, np.float32), this_hour[2:]
+    shrunk = _shrunk(factors)
+    for row, hour in enumerate(hours):
+        past_hour, n_bars = int(this_hour[0]), this_hour[1]
+        if hour != past_hour:
+            for q in range(len(sizes) if n_bars else 0):
+                factors[past_hour, q] += _HOUR_RATE * (sums[q] / n_bars - factors[past_hour, q])
+            this_hour.fill(0.0)
+            shrunk = _shrunk(factors)
+        this_hour[0] = hour
+        this_hour[1] += 1
+        for q in range(len(sizes)):
+            factor, size = shrunk[hour, q], sizes[q]
+            shocks[row, q] = min(max(errors[row, q] / (size * factor + 1e-300), -200.0), 200.0)
+            surprise = min(max(abs(shocks[row, q]), 0.01), _LARGEST_SURPRISE)
+            sums[q] += factor * (surprise if size > 0 else 1.0)
+            found = size * surprise if size > 0 else abs(errors[row, q])
+            sizes[q] = _SIZE_DECAY * size + (1 - _SIZE_DECAY) * found
+    return shocks
 
 
 def find_identities(series: ReturnSeries, groups: Groups, has_prices: bool) -> list[Identities]:

@@ -20,6 +20,7 @@ _LARGEST_UNIT = 1e6  # keeps single precision finite on absurd prices
 
 def filtered_paths(
     volatility: Floats,
+    ends: Ints,
     dependence: DependenceModel,
     silence: Silence,
     effects: EventEffects,
@@ -28,7 +29,7 @@ def filtered_paths(
     published: Ints,
     differences: bool,
 ) -> FilteredPaths:
-    """``volatility`` is σ (n_steps, n_symbols), and ``weights`` are the origins'."""
+    """``volatility`` is σ (n_steps, n_symbols) of the bars with these ``ends``."""
     series, groups, colouring = dependence.series, dependence.groups, dependence.colouring
     n_steps, length = len(volatility), len(weights) + len(volatility) - 1
     buffer, _, end = series.residuals.span
@@ -47,8 +48,7 @@ def filtered_paths(
         projections[group] = projection * units[members] / units[members, None]
         in_units = in_z[group, :, :size] * (volatility[:, members] / units[members])[..., None]
         matrices[group, :, :size] = projections[group] @ in_units
-        noise = identities.noise.rows[-length:].T
-        builder.add_noise(group, lift * identities.sizes / units[members, None], noise)
+        builder.add_noise(identities, lift / units[members, None], ends)
         if identities.in_prices:
             compounding[members] = 0.0
     if np.count_nonzero(silence.variances):

@@ -1,13 +1,15 @@
 """What is added to the coloured residuals: jumps of events, noise in identities, unseen moves."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import groupby
+from statistics import NormalDist
 
 import numpy as np
 
 from craft_stream.arrays import Floats, Ints, Singles
 from craft_stream.model.dependence.groups import Groups
+from craft_stream.model.dependence.identities import Identities
 from craft_stream.model.dependence.silence import Conditional
 from craft_stream.model.paths.recipe import Terms
 from craft_stream.model.volatility.event_effects import (
@@ -18,6 +20,7 @@ from craft_stream.model.volatility.event_effects import (
 )
 
 _NEGLIGIBLE = 1e-4  # of a symbol's volatility
+_SIZE_DOUBT = 0.35  # the deviation of a jump's log size, since few events of each name are seen
 
 
 class TermsBuilder:
@@ -36,12 +39,23 @@ class TermsBuilder:
         self._n_shocks = 0
         self._terms: list[tuple[Ints, Ints, Ints, Floats]] = []
 
-    def add_noise(self, group: int, coefficients: Floats, noise: Singles) -> None:
-        """``coefficients`` (size, n_identities) apply at every step."""
-        rows = self._new_rows(noise)
-        steps, members, columns = np.indices((self._n_steps, *coefficients.shape)).reshape(3, -1)
-        slots = group * self._n_steps + steps
-        self._terms.append((slots, members, rows[columns], coefficients[members, columns]))
+    def add_noise(self, identities: Identities, lift: Floats, ends: Ints) -> None:
+        """n(k) - θ n(k - 1), where the first step undoes the error that stands now.
+
+        ``lift`` (size, n_identities) turns noise into the members' moves.
+        """
+        shocks = identities.shocks.rows[-self._residuals.shape[1] :].T
+        sizes, count = identities.sizes(ends), len(shocks)
+        constant = np.ones((1, shocks.shape[1]), np.float32)
+        rows = self._new_rows(np.concatenate([shocks, np.roll(shocks, 1, axis=1), constant]))
+        by_step = np.tile(rows[:-1], (self._n_steps, 1))
+        by_step[0, count:] = rows[-1]
+        undone = -identities.reversals * np.vstack([identities.errors, sizes[:-1]])
+        coefficients = np.hstack([sizes, undone])[:, None] * np.tile(lift, 2)
+        steps, members, columns = np.nonzero(coefficients)
+        slots = identities.group * self._n_steps + steps
+        found = by_step[steps, columns], coefficients[steps, members, columns]
+        self._terms.append((slots, members, *found))
 
     def add_unseen_moves(self, law: Conditional, scales: Floats) -> None:
         """``scales`` turn the noise in each silent symbol's z into its move so far."""
@@ -63,7 +77,7 @@ class TermsBuilder:
         ``spread`` (n_groups, size, size) passes a jump on to near twins, and ``to_units``
         (n_groups, n_steps, size, size) turns z into returns that keep the identities.
         """
-        n_symbols = len(self._residuals)
+        n_symbols, first = len(self._residuals), len(self._shocks)
         for step, found in groupby(sorted(jumps, key=_step_of), _step_of):
             in_bar = list(found)
             sizes = total_sizes(in_bar, n_symbols)
@@ -89,6 +103,8 @@ class TermsBuilder:
             ]
             if rows:
                 self._add(step, in_units[..., spread.shape[1] :], np.concatenate(rows))
+        scales = np.resize(_size_scales(), self._residuals.shape[1])
+        self._shocks[first:] = [shocks * scales for shocks in self._shocks[first:]]
 
     def terms(self) -> Terms:
         n_slots = len(self._groups.sizes) * self._n_steps
@@ -128,6 +144,14 @@ class TermsBuilder:
         self._shocks.append(shocks)
         self._n_shocks += len(shocks)
         return np.arange(self._n_shocks - len(shocks), self._n_shocks)
+
+
+@cache
+def _size_scales() -> Singles:
+    """Lognormal with a mean of one. Golden-ratio steps make any run of them a fair sample."""
+    levels = np.arange(1, 2585) * (5**0.5 - 1) / 2 % 1
+    normal = np.array(list(map(NormalDist().inv_cdf, levels)), np.float32)
+    return np.exp(_SIZE_DOUBT * normal - _SIZE_DOUBT**2 / 2)
 
 
 @lru_cache(maxsize=64)

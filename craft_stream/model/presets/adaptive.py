@@ -139,9 +139,10 @@ class AdaptivePreset(Stored):
         self, weights: Floats, widths: Floats | None, jumps: list[EventJump], published: Ints
     ) -> FilteredPaths:
         """Only the first step's ``widths`` are used, so that risk cannot fall with the horizon."""
-        steps = self.volatility.forecast.steps
+        steps, ends = self.volatility.forecast.steps, self.volatility.forecast.ends
         return filtered_paths(
             steps if widths is None else steps * widths[0],
+            ends if len(ends) else np.full(len(steps), self._time),
             self.dependence,
             self._silence,
             self.effects,

@@ -29,15 +29,33 @@ def test_a_pairs_risk_follows_its_own_spread(n_symbols):
     assert_one_distribution(forecasts[-1])
 
 
+TRIANGLE = {"S0": 1, "S1": 1, "S2": -1}
+
+
+def triangle_forecasts(errors):
+    """From bar 490 on. The cross is quoted with these errors."""
+    legs = (
+        switching_prices(len(errors), n_symbols=2) ** 0.03
+    )  # moves whose squares are below the errors
+    prices = np.column_stack([legs, legs.prod(axis=1) * (1 + errors)])
+    return forecasts_of(bars_of(prices), window=5, warmup=490)[489:]
+
+
 def test_a_triangle_has_the_risk_of_its_quotes_at_every_horizon():
-    legs = switching_prices(500, n_symbols=2)
-    noise = 1e-4 * np.random.default_rng(1).normal(size=500)
-    prices = np.column_stack([legs, legs.prod(axis=1) * (1 + noise)])
-    prices **= 0.1  # hourly moves, whose squares are below the noise
-    forecast = forecasts_of(bars_of(prices), window=5, warmup=490)[-1]
+    forecasts = triangle_forecasts(1e-5 * np.random.default_rng(1).normal(size=540))
     for horizon in (1, 5):
-        found = risk(forecast, {"S0": 1, "S1": 1, "S2": -1}, horizon)
-        assert found == pytest.approx(1.645 * 2**0.5 * 1e-5, rel=0.5)
+        found = np.mean([risk(forecast, TRIANGLE, horizon) for forecast in forecasts])
+        assert found == pytest.approx(1.645 * 2**0.5 * 1e-5, rel=0.3)
+
+
+def test_a_triangle_foresees_its_noisy_hour_and_the_undoing_of_a_bad_quote():
+    errors = 1e-5 * np.random.default_rng(1).normal(size=560)
+    errors[::24] *= 10
+    errors[540] = 5e-4
+    risks = [risk(forecast, TRIANGLE) for forecast in triangle_forecasts(errors)]
+    quiet, noisy, after_bad_quote = (risks[bar - 489] for bar in (515, 527, 540))
+    assert quiet < 4e-5 < 1e-4 < noisy < 3e-4
+    assert after_bad_quote == pytest.approx(5e-4, rel=0.35)
 
 
 @pytest.mark.parametrize("rebalanced", [True, False])
