@@ -7,6 +7,7 @@ from functools import cache
 from craft_stream.worker.worker import load_kernels
 
 _GIL_TURN_SECONDS = 0.0005
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 @cache
@@ -17,4 +18,6 @@ def prepare_for_worker(preset: str) -> None:
     # What is loaded stays for good. Bursts of trades set off full collections, and each one
     # that walked it would take 0.1 s.
     gc.freeze()
+    # When many panels close a bar together, their forecasts alone would set off collections.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     load_kernels(preset).add_done_callback(lambda _: gc.freeze())
