@@ -56,7 +56,7 @@ def _sizes_by_column(positions: Positions, quotes: Quotes) -> dict[int, float]:
         raise InputError(f"give one position for each of the {len(quotes.symbols)} symbols")
     sizes = {}
     for symbol, size in named.items():
-        if not isinstance(size, Real) or not abs(float(size)) <= _LARGEST_POSITION:
+        if not isinstance(size, (float, Real)) or not abs(float(size)) <= _LARGEST_POSITION:
             raise InputError(f"the position in {symbol!r} must be a number, at most 1e30 in size")
         sizes[quotes.column(symbol)] = float(size)
     return {column: sizes[column] for column in sorted(sizes) if sizes[column]}
@@ -81,7 +81,8 @@ class Valuation:
     ) -> None:
         instruments = instruments or {}
         sizes = _sizes_by_column(positions, quotes)
-        terms = [describe(quotes.symbols[column], instruments) for column in sizes]
+        described = sizes if in_quantities or currency else ()
+        terms = [describe(quotes.symbols[column], instruments) for column in described]
         self.quotes = quotes
         self.currency = currency
         self.held = np.array(list(sizes), dtype=np.int64)
@@ -109,8 +110,9 @@ class Valuation:
             self.values = amounts
         self.exposures = amounts if quotes.differences else self.values
         """Of the symbols ``held``: the profit per unit of return."""
-        margined = np.array([instrument.margined for instrument in terms], dtype=bool)
-        self._principals = np.where(margined, 0.0, self.values)
+        if self._converted:
+            margined = np.array([instrument.margined for instrument in terms], dtype=bool)
+            self._principals = np.where(margined, 0.0, self.values)
         self.warnings = _mixed_currencies(terms) if in_quantities and not currency else ()
 
     @property
