@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import tomllib
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import typer
 
 import craft_stream
 from craft_stream.cli.main import app
+from craft_stream.sources.live.panel_plans import plan_panels
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,6 +51,20 @@ def test_commands_that_need_a_venue_or_a_users_file_at_least_parse():
         single = typer.Typer()
         single.command()(getattr(import_module(f"craft_stream.cli.{name}"), name))
         typer.main.get_command(single).make_context(name, arguments)
+
+
+def test_the_tutorials_replay_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    """On its last 400 days, so only the wording is compared."""
+    page = (ROOT / "docs/tutorial.md").read_text()
+    desk, live = re.findall(r"(?s)```toml\n(.*?)```", page)
+    header, *rows = (ROOT / "replay_data/ecb_rates.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "rates.csv").write_text("".join([header, *rows[-400:]]))
+    (tmp_path / "desk.toml").write_text(desk)
+    monkeypatch.chdir(tmp_path)
+    app(["replay", "rates.csv", "--config", "desk.toml"], standalone_mode=False)
+    shown = "hedged: 99% VaR limit of 90,000 USD over 1 bar"
+    assert shown in page and shown in capsys.readouterr().out
+    assert plan_panels(tomllib.loads(live), {}, None)[0].spec.portfolios.portfolios["spread"].limits
 
 
 def anchors(page):

@@ -94,9 +94,9 @@ async def test_the_manual(valkey, capsys):
     }
     named = PortfolioSettings.parse(tomllib.loads(blocks["toml"][0])).portfolios
     assert PortfolioSettings.parse(tomllib.loads(blocks["toml"][1])).instruments
-    check_against_schema(
-        json.loads(re.search(r'```json\n({"type": "limit".*?)```', manual, re.S)[1])
-    )
+    for kind in ("limit", "forecast"):
+        sample = re.search(rf'```json\n({{"type":"{kind}".*?)```', manual, re.S)[1]
+        check_against_schema(json.loads(sample))
     async with open_desk(valkey, write_token="a-long-secret") as desk:
         await desk.panel("ecb", tuple(symbols), portfolios=named, window=5).until(1)
         for code in blocks["python"]:
