@@ -108,3 +108,18 @@ def test_replacing_every_symbol_starts_a_new_warm_up_and_seq_goes_on():
 def test_a_fixed_universe_refuses_a_change():
     with pytest.raises(InputError, match="--universe open"):
         forecasts_of(changing_bars(20, at=10)[1])
+
+
+def test_many_listings_leave_the_old_residuals_white():
+    """A listing may change the groups, and past residuals are carried over to the new ones."""
+    prices = prices_of(correlated_returns(1400, 90, seed=1))
+    for symbol in range(20, 90):
+        prices[: 14 * symbol + 50, symbol] = np.nan
+    bars = bars_of(prices)
+    engine = engine_for(bars, **OPEN, warmup=1400)
+    for bar in bars:
+        engine.update(bar)
+    oldest = engine.model.preset.dependence.series.residuals.rows[:500, :20]
+    assert np.abs(oldest).mean() == pytest.approx(1, abs=0.05)
+    # Twenty independent columns of this length reach about 1.45.
+    assert np.linalg.eigvalsh(np.corrcoef(oldest.T))[-1] < 1.7

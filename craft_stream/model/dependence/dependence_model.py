@@ -14,6 +14,7 @@ from craft_stream.model.windows import NEW, ColumnWindow
 _REGROUP_EVERY = 125
 _EARLY_ROWS = (8, 16, 32, 64)  # at which all the rows so far are whitened again, in sample
 _GROUPING_ROWS = 500
+_STRETCH_ROWS = 250
 _SETTLING_STEPS = 3  # of subspace iteration, after the groups change
 
 
@@ -79,17 +80,14 @@ class DependenceModel(Stored):
         """Choose the groups and identities again, from the recent rows."""
         series = self.series
         if len(series):
-            groups = find_groups(series.standardised.rows[-_GROUPING_ROWS:])
+            groups = find_groups(series.standardised.rows[-_GROUPING_ROWS:], self.groups)
             logs = series.log_volatility.rows
             newest_known = len(logs) - 1 - np.isnan(logs[::-1]).argmin(axis=0)
             self._reference = logs[newest_known, np.arange(logs.shape[1])].astype(float)
             if series.count <= _EARLY_ROWS[-1]:
                 self._whiten_in_sample(groups)
             elif groups.listed() != self.groups.listed():
-                # The residuals were whitened for the old groups. Both estimates are slow ones, so
-                # that today's noise is not written into the past.
-                returns = self._settle(self.groups).colour_all(series.residuals.rows.T)
-                series.residuals.replace(self._settle(groups).whiten_all(returns).T.astype("f"))
+                self._whiten_for(groups)
             self.identities = find_identities(series, groups, self._has_prices)
         self.derive()
 
@@ -138,6 +136,24 @@ class DependenceModel(Stored):
             )
             self._basis = slow.next_basis
         return Colouring(groups, slow, self._reference)
+
+    def _whiten_for(self, groups: Groups) -> None:
+        """Carry the residuals of the symbols that change group over to their new one.
+
+        Both estimates are slow ones, so that today's noise is not written into the past. Groups are
+        chosen for their recent correlations, which overstate older ones. That would inflate the old
+        residuals a little at each change, so every stretch keeps its size.
+        """
+        before, old_groups = self.series.residuals.rows, self.groups.listed()
+        moved = [symbol for group in groups.listed() if group not in old_groups for symbol in group]
+        returns = self._settle(self.groups).colour_all(before.T)
+        whitened = self._settle(groups).whiten_all(returns).T
+        residuals = before.copy()
+        for rows in np.array_split(np.arange(len(before)), max(len(before) // _STRETCH_ROWS, 1)):
+            cells = np.ix_(rows, moved)
+            old, new = (np.abs(each[cells]).mean(axis=0) + 1e-12 for each in (before, whitened))
+            residuals[cells] = whitened[cells] * (old / new)
+        self.series.residuals.replace(residuals)
 
     def _whiten_in_sample(self, groups: Groups) -> None:
         colouring = self._settle(groups)

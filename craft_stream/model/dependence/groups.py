@@ -21,6 +21,7 @@ _GROUP_SIZE = 6
 _EXACT_HEDGE = 0.01  # an eigenvalue of the correlation matrix
 _CANDIDATES = 512  # symbols among which all pairs are compared
 _LINKS_PER_SYMBOL = 10
+_STAYING_BONUS = 0.08  # in Fisher's z. Each change of groups blurs the past residuals a little.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +70,8 @@ def first_groups(n_symbols: int) -> Groups:
     return Groups.of([symbols] if n_symbols <= SMALL_PANEL else [[symbol] for symbol in symbols])
 
 
-def find_groups(standardised: Floats) -> Groups:
-    """From recent standardised returns, (n_rows, n_symbols)."""
+def find_groups(standardised: Floats, current: Groups | None = None) -> Groups:
+    """From recent standardised returns, (n_rows, n_symbols). ``current`` groups win near ties."""
     n_rows, n_symbols = standardised.shape
     if n_symbols <= SMALL_PANEL:
         return first_groups(n_symbols)
@@ -78,7 +79,9 @@ def find_groups(standardised: Floats) -> Groups:
     columns /= np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300
     if n_symbols <= min(_LARGEST_GROUP, n_rows // 2) and _has_exact_hedges(columns):
         return Groups.of([list(range(n_symbols))])
-    return Groups.of(_link(columns, np.arange(n_symbols)))
+    symbols = np.arange(n_symbols)
+    labels = current.places // current.members.shape[1] if current else symbols
+    return Groups.of(_link(columns, symbols, labels))
 
 
 def _has_exact_hedges(columns: Floats) -> bool:
@@ -86,14 +89,14 @@ def _has_exact_hedges(columns: Floats) -> bool:
     return bool(np.linalg.eigvalsh(columns @ columns.T)[0] < 5 * _EXACT_HEDGE)
 
 
-def _link(columns: Floats, symbols: Ints) -> list[list[int]]:
+def _link(columns: Floats, symbols: Ints, labels: Ints) -> list[list[int]]:
     """Single linkage by absolute correlation, with a cap on a group's size."""
     if len(symbols) > _CANDIDATES:
-        return [
-            group for half in _halves(columns[symbols]) for group in _link(columns, symbols[half])
-        ]
-    chosen = columns[symbols]
-    strengths = np.triu(np.abs(chosen @ chosen.T), 1).ravel()
+        halves = _halves(columns[symbols])
+        return [group for half in halves for group in _link(columns, symbols[half], labels)]
+    chosen, are_together = columns[symbols], labels[symbols, None] == labels[symbols]
+    fisher = np.arctanh(np.abs(chosen @ chosen.T).clip(0, 1 - 1e-9))
+    strengths = np.triu(fisher + _STAYING_BONUS * are_together, 1).ravel()
     count = min(_LINKS_PER_SYMBOL * len(symbols), len(strengths) - 1)
     strongest = np.sort(np.argpartition(-strengths, count)[:count])
     group_of = [[place] for place in range(len(symbols))]
