@@ -35,6 +35,8 @@ from tests.support.markets import SMALL, bars_of, forecasts_of, switching_prices
 from tests.support.redis_servers import RedisServer
 
 PINNED = Path(__file__).with_name("surface.txt")
+# Its other members serve the built-in feeds, and are not documented.
+FEED_MEMBERS = {"url", "rest_url", "candle_sizes", "spell", "subscribe", "parse", "candles"}
 
 
 def is_plain(value):
@@ -60,7 +62,7 @@ def members(name, kind):
     """A member of a public class is public, unless its name begins with an underscore."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     for member in {*(field.name for field in fields), *vars(kind)} - {"model_config"}:
-        if member.startswith("_"):
+        if member.startswith("_") or (name == "Feed" and member not in FEED_MEMBERS):
             continue
         value = getattr(kind, member, None)
         if inspect.isfunction(value):

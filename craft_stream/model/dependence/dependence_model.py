@@ -145,7 +145,7 @@ class DependenceModel(Stored):
         residuals a little at each change, so every stretch keeps its size.
         """
         before, old_groups = self.series.residuals.rows, self.groups.listed()
-        moved = [symbol for group in groups.listed() if group not in old_groups for symbol in group]
+        moved = np.concatenate([group for group in groups.listed() if group not in old_groups])
         returns = self._settle(self.groups).colour_all(before.T)
         whitened = self._settle(groups).whiten_all(returns).T
         residuals = before.copy()
