@@ -12,6 +12,7 @@ D is diagonal, and holds each symbol's volatility over the one that its group sh
 """
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numba import njit
@@ -27,6 +28,8 @@ _LARGEST_SHOCK = 50.0
 _TIGHT = 0.12  # the eigenvalue at which P is a half
 _TIGHT_FOR_JUMPS = 0.04  # only near twins share a symbol's jump
 _LARGEST_RATIO = 4.0  # in D
+_FITTED_AGES = 0, 8, 16, 32, 64, 128, 256, 512
+_LARGEST_SCORE = 1.9  # a root mean square. 1.3 is usual, and a factor that is new has more.
 
 
 class Colouring:
@@ -68,6 +71,21 @@ class Colouring:
             return np.empty((0, residuals.shape[1]), np.float32)
         projection = self.groups.scatter(self.factors) / (1 + self._stretches)
         return projection.T.astype(np.float32) @ residuals
+
+    def fair_scores(self, residuals: Singles) -> Singles:
+        """``scores`` of a library, whose newest rows are those that the factors were fitted to.
+
+        Among hundreds of symbols, those rows would score several times too high. So each span of
+        ages is held to the size that an independent row would have.
+        """
+        scores = self.scores(residuals)
+        if len(scores):
+            usual = _LARGEST_SCORE * np.sqrt((self._stretches - 1) / (self._stretches + 1))
+            for newest, oldest in pairwise(_FITTED_AGES):
+                span = scores[:, ::-1][:, newest:oldest]
+                sizes = np.sqrt((span**2).sum(axis=1) / max(span.shape[1], 1))
+                span *= np.minimum(usual / (sizes + 1e-12), 1)[:, None]
+        return scores
 
     def whiten(self, standardised: Floats, matrices: Floats) -> Floats:
         """One row's e, given the ``matrices`` (n_groups, size, size) that were forecast for it."""

@@ -94,3 +94,11 @@ def test_a_wide_panel_restarts_exactly():
     prices[70:90, 3] = prices[::9, 7] = np.nan
     prices[:, 1] = 2 * prices[:, 0]
     assert_restarts_change_nothing(bars_of(prices[1:]), **SMALL)
+
+
+def test_a_wide_panels_newest_paths_are_no_larger_than_the_others():
+    """Today's factors were fitted to those very bars."""
+    bars = bars_of(prices_of(correlated_returns(260, 500, share=0.2)))
+    paths, weights = forecasts_of(bars, window=2, warmup=260)[-1].paths()
+    sizes = np.abs(paths[: len(weights) // 2, 0]).mean(axis=1)
+    assert sizes[-8:].mean() < 1.25 * sizes[:-100].mean()
