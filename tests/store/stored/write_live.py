@@ -25,25 +25,25 @@ from tests.support.markets import steady_prices
 from tests.support.redis_servers import RedisServer
 from tests.support.venues import at
 
-SYMBOLS = ("A", "B", "CROSS", "NEW")
+SYMBOLS = ("A", "B", "CROSS", "C", "NEW")
 STORED_BARS, BARS = 75, 95
 KEYS = panel_keys("default")
 
 
 def write_ticks(client, count):
-    prices = steady_prices(BARS + 1, 4, volatility=1e-3)
+    prices = steady_prices(BARS + 1, 5, volatility=1e-3)
     prices[:, 2] = prices[:, 0] * prices[:, 1] * np.random.default_rng(1).normal(1, 1e-5, BARS + 1)
     prices[50:, 0] /= 2
     client.delete("ticks")
     for minute, row in enumerate(prices[: count + 1]):
-        for place, symbol in enumerate(SYMBOLS if minute >= 65 else SYMBOLS[:3]):
+        for place, symbol in enumerate(SYMBOLS if minute >= 65 else SYMBOLS[:4]):
             fields = {"symbol": symbol, "price": float(row[place]), "time": at(minute + 0.5)}
             client.xadd("ticks", fields, id=f"{minute + 1}-{place}")
 
 
 async def follow(server, folder, count):
     """Gives the forecasts, once ``count`` bars are committed."""
-    events = "".join(f"{format_time(at(minute + 0.2))},news,A B\n" for minute in range(5, 200, 10))
+    events = "".join(f"{format_time(at(minute + 0.2))},news,C NEW\n" for minute in range(5, 200, 10))
     (folder / "events.csv").write_text(f"time,name,symbols\n{events}")
     (folder / "actions.csv").write_text(f"time,symbol,split\n{format_time(at(50))},A,2\n")
     write_ticks(server.client, count)
