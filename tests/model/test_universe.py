@@ -123,3 +123,18 @@ def test_many_listings_leave_the_old_residuals_white():
     assert np.abs(oldest).mean() == pytest.approx(1, abs=0.05)
     # Twenty independent columns of this length reach about 1.45.
     assert np.linalg.eigvalsh(np.corrcoef(oldest.T))[-1] < 1.7
+
+
+def test_a_wide_panels_symbols_can_be_reordered():
+    bars = bars_of(prices_of(correlated_returns(301, 30)))
+    plain, turned = (engine_for(bars, **OPEN) for _ in range(2))
+    for bar in bars[:-1]:
+        plain.update(bar)
+        turned.update(bar)
+    change = SymbolChange(turned.symbols, turned.symbols[::-1], {})
+    last = replace(bars[-1], close=bars[-1].close[::-1].copy(), inputs=Inputs(change=change))
+    got, wanted = turned.update(last).forecast, plain.update(bars[-1]).forecast
+    assert width(got, 0) == pytest.approx(width(wanted, 29), rel=0.1)
+    assert risk(got, {"S0": 1, "S9": -1}) == pytest.approx(
+        risk(wanted, {"S0": 1, "S9": -1}), rel=0.15
+    )

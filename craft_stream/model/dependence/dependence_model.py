@@ -86,7 +86,7 @@ class DependenceModel(Stored):
             self._reference = logs[newest_known, np.arange(logs.shape[1])].astype(float)
             if series.count <= _EARLY_ROWS[-1]:
                 self._whiten_in_sample(groups)
-            elif groups.listed() != self.groups.listed():
+            elif sorted(groups.listed()) != sorted(self.groups.listed()):
                 self._whiten_for(groups)
             self.identities = find_identities(series, groups, self._has_prices)
         self.derive()
