@@ -9,6 +9,7 @@ from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import take_columns
 
 _GAIN = 0.003
+_SYMBOLS_PER_POOL, _MOST_POOLS = 100, 4
 _WIDEST = 1.0  # bounds the logarithm, so that one long episode cannot wind it up
 
 
@@ -19,6 +20,9 @@ class ConformalCorrection(Stored):
 
     after Gibbs and Candès (2021). Outcomes at horizon h overlap, and so bring the same news
     several times. Widths act on the paths, so a forecast stays one distribution.
+
+    A wide panel shows an error that its symbols share much sooner than any one of them does. So
+    each also learns from the panel's mean miss, once for every hundred symbols, up to four times.
     """
 
     form = StoredForm("conformal", "_width_gains", "_log_widths")
@@ -40,7 +44,9 @@ class ConformalCorrection(Stored):
 
 @njit(cache=True, nogil=True)
 def _learn(misses, gains, log_widths):  # type: ignore[no-untyped-def]
+    pooling = min(misses.shape[1] // _SYMBOLS_PER_POOL, _MOST_POOLS)
     for step in range(len(misses)):
+        shared = pooling * misses[step].mean()
         for symbol in range(misses.shape[1]):
-            moved = log_widths[step, symbol] + gains[step, 0] * misses[step, symbol]
+            moved = log_widths[step, symbol] + gains[step, 0] * (misses[step, symbol] + shared)
             log_widths[step, symbol] = min(max(moved, -_WIDEST), _WIDEST)
