@@ -43,7 +43,8 @@ def write_ticks(client, count):
 
 async def follow(server, folder, count):
     """Gives the forecasts, once ``count`` bars are committed."""
-    events = "".join(f"{format_time(at(minute + 0.2))},news,C NEW\n" for minute in range(5, 200, 10))
+    minutes = range(5, 200, 10)
+    events = "".join(f"{format_time(at(minute + 0.2))},news,C NEW\n" for minute in minutes)
     (folder / "events.csv").write_text(f"time,name,symbols\n{events}")
     (folder / "actions.csv").write_text(f"time,symbol,split\n{format_time(at(50))},A,2\n")
     write_ticks(server.client, count)
