@@ -15,7 +15,7 @@ from craft_stream.files.assemble.data_quality import DataQuality
 from craft_stream.files.assemble.intake import Progress
 from craft_stream.files.assemble.splits import jump_warnings
 from craft_stream.files.formats.source_files import find_sources
-from craft_stream.files.layout.inputs import inputs_from_frames
+from craft_stream.files.layout.input_tables import inputs_from_frames
 from craft_stream.files.loading import Loader, PanelChunks
 from craft_stream.files.read_report import ReadReport
 from craft_stream.files.rows.records import MEASURES, Records

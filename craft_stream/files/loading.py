@@ -15,7 +15,7 @@ from craft_stream.files.assemble.duplicates import without_duplicates
 from craft_stream.files.assemble.intake import Intake, Progress
 from craft_stream.files.assemble.resampling import resample, within_hours
 from craft_stream.files.formats.source_files import Source
-from craft_stream.files.layout.inputs import (
+from craft_stream.files.layout.input_tables import (
     InputTable,
     SeriesNumbers,
     inputs_from_files,

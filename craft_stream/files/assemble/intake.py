@@ -16,7 +16,7 @@ from craft_stream.files.assemble.value_checks import (
     refuse_wide_returns,
 )
 from craft_stream.files.formats.source_files import Source
-from craft_stream.files.layout.inputs import (
+from craft_stream.files.layout.input_tables import (
     InputTable,
     SeriesNumbers,
 )

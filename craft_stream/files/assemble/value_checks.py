@@ -10,7 +10,7 @@ from craft_stream.arrays import Floats
 from craft_stream.errors import InputError
 from craft_stream.files.formats.sample import sample_of
 from craft_stream.files.layout import behaviour
-from craft_stream.files.layout.inputs import InputTable, SeriesNumbers
+from craft_stream.files.layout.input_tables import InputTable, SeriesNumbers
 from craft_stream.files.layout.returns import growth, how_to_give_returns
 from craft_stream.files.layout.symbols import NOT_WANTED
 from craft_stream.files.rows.records import Records

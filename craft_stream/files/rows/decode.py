@@ -10,7 +10,7 @@ from craft_stream.arrays import Bools, Floats, Ints
 from craft_stream.errors import InputError
 from craft_stream.files.cells.numbers import read_numbers
 from craft_stream.files.formats.raw_table import Block, text_of
-from craft_stream.files.layout.inputs import InputTable, SeriesNumbers
+from craft_stream.files.layout.input_tables import InputTable, SeriesNumbers
 from craft_stream.files.layout.price_columns import Series
 from craft_stream.files.layout.returns import growth, how_to_give_returns, without_missing_codes
 from craft_stream.files.layout.symbols import NOT_WANTED, SymbolIndex

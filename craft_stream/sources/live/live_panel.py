@@ -17,9 +17,9 @@ from craft_stream.market.feed import LogFeed
 from craft_stream.sources.live.bar_publisher import BarPublisher
 from craft_stream.sources.live.cursor import decode_cursor, for_other_symbols
 from craft_stream.sources.live.feed_status import FeedStatus
+from craft_stream.sources.live.inputs.added_symbols import fetch_pasts
 from craft_stream.sources.live.inputs.history_file import read_history_file
 from craft_stream.sources.live.inputs.live_calendars import LiveCalendars
-from craft_stream.sources.live.inputs.newcomers import fetch_pasts
 from craft_stream.sources.live.log_source import LogSource
 from craft_stream.sources.live.panel_plans import PanelPlan
 from craft_stream.sources.live.venues.venue import Venue
