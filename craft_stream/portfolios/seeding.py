@@ -11,7 +11,7 @@ from enum import Enum, auto
 from typing import Any
 
 import orjson
-from pydantic import TypeAdapter
+from pydantic import BaseModel
 
 from craft_stream.portfolios.editing import Changes
 from craft_stream.portfolios.stored import INSTRUMENTS, PortfolioSet, StoredVersion
@@ -19,7 +19,6 @@ from craft_stream.protocol import limits
 from craft_stream.protocol.positions import PortfolioSettings
 
 _KEPT_DIGESTS = 16
-_ANY: TypeAdapter[Any] = TypeAdapter(Any)
 
 
 class Arrival(Enum):
@@ -33,10 +32,14 @@ class Arrival(Enum):
     FAILOVER = auto()
 
 
-def _digest(content: Any) -> str:
+def _stated_fields(model: BaseModel) -> dict[str, Any]:
     """A field at its default is left out, so that a new field changes no digest."""
-    plain = _ANY.dump_python(content, mode="json", exclude_defaults=True)
-    return hashlib.sha256(orjson.dumps(plain, option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
+    return model.model_dump(mode="json", exclude_defaults=True)
+
+
+def _digest(content: Any) -> str:
+    text = orjson.dumps(content, default=_stated_fields, option=orjson.OPT_SORT_KEYS)
+    return hashlib.sha256(text).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
