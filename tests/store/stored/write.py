@@ -11,12 +11,14 @@ import tempfile
 from pathlib import Path
 
 from craft_stream.model.engine import MODEL_VERSION
+from craft_stream.store.keys import panel_keys
 from craft_stream.store.meta import FORMAT_VERSION
 from tests.support.redis_servers import RedisServer
-from tests.support.workers import KEYS, frequent_snapshots, play
+from tests.support.workers import frequent_snapshots, play
 
 FOLDER = Path(__file__).parent
 BARS = 60
+FORECASTS = 2
 
 
 def text(value):
@@ -38,21 +40,32 @@ def load(client, path):
         )
 
 
-def commands(client):
-    yield ["SADD", "craft:panels", "p"]
-    yield ["SET", KEYS.status, text(client.get(KEYS.status))]
-    for key in (KEYS.meta, KEYS.counts, KEYS.snapshots):
-        for field, value in sorted(client.hgetall(key).items()):
-            yield ["HSET", key, text(field), text(value)]
-    for key, count in ((KEYS.bars, BARS), (KEYS.forecasts, 2)):
-        for name, fields in client.xrange(key)[-count:]:
-            yield ["XADD", key, text(name), *(text(part) for part in fields.popitem())]
+def commands(client, panel):
+    """They restore every key but the lease, with only the newest forecasts."""
+    keys = panel_keys(panel)
+    yield ["SADD", "craft:panels", panel]
+    for key in (key for key in keys if key != keys.lease):
+        match client.type(key):
+            case b"string":
+                yield ["SET", key, text(client.get(key))]
+            case b"hash":
+                for field, value in sorted(client.hgetall(key).items()):
+                    yield ["HSET", key, text(field), text(value)]
+            case b"stream":
+                entries = client.xrange(key)
+                for name, fields in entries[-FORECASTS:] if key == keys.forecasts else entries:
+                    parts = (text(part) for pair in fields.items() for part in pair)
+                    yield ["XADD", key, text(name), *parts]
+
+
+def save(client, panel, folder):
+    path = folder / f"format-{FORMAT_VERSION}-model-{MODEL_VERSION}.jsonl"
+    path.write_text("".join(json.dumps(one) + "\n" for one in commands(client, panel)))
+    print(f"wrote {path}")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name, RedisServer(Path(name)) as server:
         with frequent_snapshots():
             play(server.url, BARS)
-        path = FOLDER / f"format-{FORMAT_VERSION}-model-{MODEL_VERSION}.jsonl"
-        path.write_text("".join(json.dumps(one) + "\n" for one in commands(server.client)))
-        print(f"wrote {path}")
+        save(server.client, "p", FOLDER)

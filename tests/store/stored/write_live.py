@@ -6,7 +6,6 @@ It has an open universe with a newcomer, a triangle, events, a split, and a port
 """
 
 import asyncio
-import json
 import tempfile
 import time
 from pathlib import Path
@@ -16,10 +15,7 @@ from unittest.mock import patch
 import numpy as np
 
 from craft_stream.market.times import format_time
-from craft_stream.model.engine import MODEL_VERSION
-from craft_stream.store.keys import panel_keys
-from craft_stream.store.meta import FORMAT_VERSION
-from tests.store.stored.write import FOLDER, text
+from tests.store.stored.write import FOLDER, save
 from tests.support.live import plans, running
 from tests.support.markets import steady_prices
 from tests.support.redis_servers import RedisServer
@@ -27,7 +23,6 @@ from tests.support.venues import at
 
 SYMBOLS = ("A", "B", "CROSS", "C", "NEW")
 STORED_BARS, BARS = 75, 95
-KEYS = panel_keys("default")
 
 
 def write_ticks(client, count):
@@ -58,24 +53,8 @@ async def follow(server, folder, count):
         return await run.forecasts()
 
 
-def commands(client):
-    yield ["SADD", "craft:panels", "default"]
-    for key in (key for key in KEYS if key != KEYS.lease):
-        match client.type(key):
-            case b"string":
-                yield ["SET", key, text(client.get(key))]
-            case b"hash":
-                yield from (["HSET", key, *map(text, pair)] for pair in client.hgetall(key).items())
-            case b"stream":
-                for name, fields in client.xrange(key):
-                    parts = (text(part) for pair in fields.items() for part in pair)
-                    yield ["XADD", key, text(name), *parts]
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name, RedisServer(Path(name) / "server") as server:
         with patch("craft_stream.store.journal.SNAPSHOT_EVERY", 70):
             asyncio.run(follow(server, Path(name), STORED_BARS))
-        path = FOLDER / "live" / f"format-{FORMAT_VERSION}-model-{MODEL_VERSION}.jsonl"
-        path.write_text("".join(json.dumps(one) + "\n" for one in commands(server.client)))
-        print(f"wrote {path}")
+        save(server.client, "default", FOLDER / "live")
