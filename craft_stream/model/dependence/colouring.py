@@ -28,8 +28,8 @@ _LARGEST_SHOCK = 50.0
 _TIGHT = 0.12  # the eigenvalue at which P is a half
 _TIGHT_FOR_JUMPS = 0.04  # only near twins share a symbol's jump
 _LARGEST_RATIO = 4.0  # in D
-_FITTED_AGES = 0, 8, 16, 32, 64, 128, 256, 512
-_LARGEST_SCORE = 1.9  # a root mean square. 1.3 is usual, and a factor that is new has more.
+_AGE_EDGES = 0, 8, 16, 32, 64, 128, 256, 512  # in rows, of the spans that are capped
+_LARGEST_RMS = 1.9  # of e along a factor. 1.3 is usual, and a new factor has more.
 
 
 class Colouring:
@@ -72,19 +72,23 @@ class Colouring:
         projection = self.groups.scatter(self.factors) / (1 + self._stretches)
         return projection.T.astype(np.float32) @ residuals
 
-    def fair_scores(self, residuals: Singles) -> Singles:
+    def capped_scores(self, residuals: Singles) -> Singles:
         """``scores`` of a library, whose newest rows are those that the factors were fitted to.
 
-        Among hundreds of symbols, those rows would score several times too high. So each span of
-        ages is held to the size that an independent row would have.
+        Among hundreds of symbols, those rows would score several times too high. So in each span
+        of ages, the scores of factor k are scaled down until
+
+            rms(f_k) ≤ 1.9 √((s_k - 1) / (s_k + 1)),        s_k = √(1 + |B̃_k|²)
+
+        The root is the rms that independent residuals of unit variance would give.
         """
         scores = self.scores(residuals)
         if len(scores):
-            usual = _LARGEST_SCORE * np.sqrt((self._stretches - 1) / (self._stretches + 1))
-            for newest, oldest in pairwise(_FITTED_AGES):
+            cap = _LARGEST_RMS * np.sqrt((self._stretches - 1) / (self._stretches + 1))
+            for newest, oldest in pairwise(_AGE_EDGES):
                 span = scores[:, ::-1][:, newest:oldest]
-                sizes = np.sqrt((span**2).sum(axis=1) / max(span.shape[1], 1))
-                span *= np.minimum(usual / (sizes + 1e-12), 1)[:, None]
+                rms = np.sqrt((span**2).sum(axis=1) / max(span.shape[1], 1))
+                span *= np.minimum(cap / (rms + 1e-12), 1)[:, None]
         return scores
 
     def whiten(self, standardised: Floats, matrices: Floats) -> Floats:

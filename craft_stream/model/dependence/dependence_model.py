@@ -14,7 +14,7 @@ from craft_stream.model.windows import NEW, ColumnWindow
 _REGROUP_EVERY = 125
 _EARLY_ROWS = (8, 16, 32, 64)  # at which all the rows so far are whitened again, in sample
 _GROUPING_ROWS = 500
-_STRETCH_ROWS = 250
+_SPAN_ROWS = 250
 _SETTLING_STEPS = 3  # of subspace iteration, after the groups change
 
 
@@ -142,14 +142,14 @@ class DependenceModel(Stored):
 
         Both estimates are slow ones, so that today's noise is not written into the past. Groups are
         chosen for their recent correlations, which overstate older ones. That would inflate the old
-        residuals a little at each change, so every stretch keeps its size.
+        residuals a little at each change, so each span of rows keeps its mean absolute size.
         """
         before, old_groups = self.series.residuals.rows, self.groups.listed()
         moved = np.concatenate([group for group in groups.listed() if group not in old_groups])
         returns = self._settle(self.groups).colour_all(before.T)
         whitened = self._settle(groups).whiten_all(returns).T
         residuals = before.copy()
-        for rows in np.array_split(np.arange(len(before)), max(len(before) // _STRETCH_ROWS, 1)):
+        for rows in np.array_split(np.arange(len(before)), max(len(before) // _SPAN_ROWS, 1)):
             cells = np.ix_(rows, moved)
             old, new = (np.abs(each[cells]).mean(axis=0) + 1e-12 for each in (before, whitened))
             residuals[cells] = whitened[cells] * (old / new)

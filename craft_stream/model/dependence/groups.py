@@ -54,6 +54,11 @@ class Groups(Stored):
         """Where each symbol is among the flattened members."""
         return self.members.ravel().argsort(kind="stable")[: self.sizes.sum()]
 
+    @property
+    def labels(self) -> Ints:
+        """The number of each symbol's group."""
+        return self.places // self.members.shape[1]
+
     def gather(self, values: NDArray[Any]) -> NDArray[Any]:
         """(n_symbols, ...) to (n_groups, size, ...), padded with zeros."""
         padded = np.zeros((self.members.size, *values.shape[1:]), values.dtype)
@@ -80,7 +85,7 @@ def find_groups(standardised: Floats, current: Groups | None = None) -> Groups:
     if n_symbols <= min(_LARGEST_GROUP, n_rows // 2) and _has_exact_hedges(columns):
         return Groups.of([list(range(n_symbols))])
     symbols = np.arange(n_symbols)
-    labels = current.places // current.members.shape[1] if current else symbols
+    labels = current.labels if current else symbols
     return Groups.of(_link(columns, symbols, labels))
 
 
@@ -90,7 +95,10 @@ def _has_exact_hedges(columns: Floats) -> bool:
 
 
 def _link(columns: Floats, symbols: Ints, labels: Ints) -> list[list[int]]:
-    """Single linkage by absolute correlation, with a cap on a group's size."""
+    """Single linkage by absolute correlation, with a cap on a group's size.
+
+    A link's strength is atanh |correlation|, plus ``_STAYING_BONUS`` where ``labels`` are equal.
+    """
     if len(symbols) > _CANDIDATES:
         halves = _halves(columns[symbols])
         return [group for half in halves for group in _link(columns, symbols[half], labels)]

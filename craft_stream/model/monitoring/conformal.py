@@ -9,20 +9,21 @@ from craft_stream.model.snapshot import Stored, StoredForm
 from craft_stream.model.windows import take_columns
 
 _GAIN = 0.003
-_SYMBOLS_PER_POOL, _MOST_POOLS = 100, 4
+_SYMBOLS_PER_PANEL_WEIGHT = 100
+_LARGEST_PANEL_WEIGHT = 4
 _WIDEST = 1.0  # bounds the logarithm, so that one long episode cannot wind it up
 
 
 class ConformalCorrection(Stored):
     """A width for each symbol and horizon h holds the 90% interval to its level:
 
-        log width ← log width + 0.003 calibration_rate (missed - 0.1) / √h
+        log width ← log width + 0.003 calibration_rate (error + k mean error) / √h
+        error = missed - 0.1,        k = min(n_symbols // 100, 4)
 
     after Gibbs and Candès (2021). Outcomes at horizon h overlap, and so bring the same news
     several times. Widths act on the paths, so a forecast stays one distribution.
 
-    A wide panel shows an error that its symbols share much sooner than any one of them does. So
-    each also learns from the panel's mean miss, once for every hundred symbols, up to four times.
+    The mean is over the symbols. It shows an error that they share sooner than any one does.
     """
 
     form = StoredForm("conformal", "_width_gains", "_log_widths")
@@ -44,9 +45,9 @@ class ConformalCorrection(Stored):
 
 @njit(cache=True, nogil=True)
 def _learn(misses, gains, log_widths):  # type: ignore[no-untyped-def]
-    pooling = min(misses.shape[1] // _SYMBOLS_PER_POOL, _MOST_POOLS)
+    panel_weight = min(misses.shape[1] // _SYMBOLS_PER_PANEL_WEIGHT, _LARGEST_PANEL_WEIGHT)
     for step in range(len(misses)):
-        shared = pooling * misses[step].mean()
+        shared = panel_weight * misses[step].mean()
         for symbol in range(misses.shape[1]):
             moved = log_widths[step, symbol] + gains[step, 0] * (misses[step, symbol] + shared)
             log_widths[step, symbol] = min(max(moved, -_WIDEST), _WIDEST)

@@ -74,7 +74,7 @@ def filtered_paths(
         sizes=groups.sizes,
         matrices=matrices,
         loadings=colouring.factors.astype(np.float32),
-        scores=colouring.fair_scores(residuals),
+        scores=colouring.capped_scores(residuals),
         growth=growth,
         units=units,
         compounding=compounding,
